@@ -1,0 +1,268 @@
+"""The model in symbols: the one form from which kernels, UFL forms and Jacobians are made."""
+
+import graphlib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..errors import InputError, located, suggestion, warn
+from .formula import Formula, parse
+from .kinetics import PRESETS
+from .schema import Anisotropy, Case, Place
+from .symbolic import COORDINATES, T, X, Y, Z, evaluate
+
+
+@dataclass(frozen=True)
+class Term:
+    """A parsed formula, with the key to name when its values are wrong."""
+
+    key: str
+    expression: sympy.Expr
+
+    def values(self, known: Mapping[sympy.Symbol, Any], *, minimum: float = -np.inf) -> np.ndarray:
+        """Its values, which must be finite and at least `minimum`."""
+        values = evaluate(self.expression, known)
+        for wrong, fault in (
+            (~np.isfinite(values), "is not finite (NaN or infinity)"),
+            (values < minimum, "must not be negative, but is"),
+        ):
+            if wrong.any():
+                at = np.unravel_index(wrong.argmax(), wrong.shape)
+                place = ", ".join(
+                    f"{symbol} = {np.broadcast_to(known[symbol], wrong.shape)[at]:.4g}"
+                    for symbol in sorted(self.expression.free_symbols, key=str)
+                )
+                raise InputError(
+                    f"{self.key}: the value {fault}{' at ' if place else ''}{place}. "
+                    "Correct it, or guard the formula with where(...)."
+                )
+        return values
+
+
+@dataclass(frozen=True)
+class Diffusion:
+    along: Term
+    across: Term
+
+    @property
+    def isotropic(self) -> bool:
+        return bool(self.along.expression == self.across.expression)
+
+    @property
+    def vanishes(self) -> bool:
+        return bool(self.along.expression == 0 and self.isotropic)
+
+
+@dataclass(frozen=True)
+class RegionTerms:
+    diffusion: dict[str, Diffusion]
+    parameters: dict[sympy.Symbol, Term]
+
+
+type Terms = dict[str, Term]
+
+
+def is_condition(place: int | str) -> bool:
+    return isinstance(place, str) and any(sign in place for sign in "<>=")
+
+
+class Equations:
+    """Every formula of a case, parsed. Terms are keyed by field."""
+
+    def __init__(self, case: Case) -> None:
+        self._case = case
+        self._used: set[str] = set()
+        self.fields = {name: sympy.Symbol(name) for name in case.fields}
+        self._in_space = {"x", "y", "z", *case.model.parameters}
+        self._in_time = {*self._in_space, "t"}
+        self._preset = PRESETS[str(case.model.kinetics)]
+
+        self.parameters = self._parameters("model.parameters", case.model.parameters)
+        self.regions = [
+            RegionTerms(
+                {
+                    name: self._diffusion(f"region[{index}].diffusion.{name}", value)
+                    for name, value in region.diffusion.items()
+                },
+                self._parameters(f"region[{index}].parameters", region.parameters),
+            )
+            for index, region in enumerate(case.region)
+        ]
+        self.parameters = {symbol: self.parameters[symbol] for symbol in self._parameter_order()}
+        self.diffusion = {
+            name: self._diffusion(f"fields.{name}.diffusion", field.diffusion)
+            for name, field in case.fields.items()
+        }
+        self.reaction = self._field_terms(
+            "reaction", {*self._in_time, *self.fields}, self._preset.reaction
+        )
+        self.initial = self._field_terms("initial", self._in_time)
+        self.exact = self._field_terms("exact", self._in_time)
+        self.source = self._field_terms("source", self._in_time)
+        self.fibres = [
+            self._term("mesh.fibres", component, self._in_space)
+            for component in (case.mesh.fibres if isinstance(case.mesh.fibres, list) else ())
+        ]
+        self.amplitudes = [
+            self._term(f"stimulus[{index}].amplitude", stimulus.amplitude, self._in_time)
+            for index, stimulus in enumerate(case.stimulus)
+        ]
+        self.boundaries = [
+            {
+                kind: {
+                    name: self._term(f"boundary[{index}].{kind}.{name}", formula, names)
+                    for name, formula in getattr(boundary, kind).items()
+                }
+                for kind, names in (
+                    ("value", self._in_time),
+                    ("robin", self._in_space),
+                    ("flux", self._in_time),
+                )
+            }
+            for index, boundary in enumerate(case.boundary)
+        ]
+        self.conditions: Terms = {}
+        for table in ("boundary", "region", "stimulus"):
+            for index, entry in enumerate(getattr(case, table)):
+                self._add_conditions(f"{table}[{index}].where", entry.where)
+        if case.model.manufactured:
+            self._add_manufactured_sources()
+
+    def diffusions_of(self, field: str) -> list[Diffusion]:
+        in_regions = [region.diffusion.get(field) for region in self.regions]
+        return [self.diffusion[field], *filter(None, in_regions)]
+
+    def diffuses(self, field: str) -> bool:
+        return not all(diffusion.vanishes for diffusion in self.diffusions_of(field))
+
+    @property
+    def anisotropic(self) -> bool:
+        return any(not part.isotropic for name in self.fields for part in self.diffusions_of(name))
+
+    def jacobian(self) -> sympy.Matrix:
+        rates = sympy.Matrix([term.expression for term in self.reaction.values()])
+        return rates.jacobian(list(self.fields.values()))
+
+    def rest_guess(self) -> list[float]:
+        return [self._preset.rest.get(name, 0.0) for name in self.fields]
+
+    def expanded(self, term: Term) -> Term:
+        """A term in x, y, z and t alone, with the parameters that hold outside all regions."""
+        expression = term.expression
+        for symbol, parameter in reversed(self.parameters.items()):
+            expression = expression.xreplace({symbol: parameter.expression})
+        return Term(term.key, expression)
+
+    def check_usage(self) -> None:
+        """Refuse or report the keys that would have no effect."""
+        case, defaults = self._case, self._preset.parameters
+        for name, value in case.model.parameters.items():
+            if name not in self._used and name not in defaults:
+                known = f" {suggestion(name, defaults)}" if defaults else ""
+                raise InputError(f"model.parameters.{name}: no formula uses it. Remove it.{known}")
+            if name not in self._used and value != defaults[name]:
+                warn(f"model.parameters.{name} has no effect: no formula uses it.")
+        for index, boundary in enumerate(case.boundary):
+            for name in boundary.flux:
+                if not self.diffuses(name):
+                    raise InputError(
+                        f"boundary[{index}].flux.{name}: {name} does not diffuse, so it has no "
+                        "flux. Give it a diffusion, or use a stimulus."
+                    )
+            for name in boundary.robin:
+                if not self.diffuses(name):
+                    warn(f"boundary[{index}].robin.{name} has no effect: {name} does not diffuse.")
+        for index, stimulus in enumerate(case.stimulus):
+            if stimulus.start >= case.time.end:
+                warn(f"stimulus[{index}] has no effect: it starts at or after time.end.")
+        if case.mesh.fibres is not None and not self.anisotropic:
+            warn("mesh.fibres has no effect: no diffusion differs along and across them.")
+        if case.space.gradient_penalty and not any(map(self.diffuses, self.fields)):
+            warn("space.gradient_penalty has no effect: no field diffuses.")
+
+    def _term(self, key: str, formula: Formula, names: Iterable[str]) -> Term:
+        with located(key):
+            expression = parse(formula, names)
+        self._used |= {symbol.name for symbol in expression.free_symbols}
+        return Term(key, expression)
+
+    def _field_terms(
+        self, kind: str, names: set[str], defaults: Mapping[str, str] | None = None
+    ) -> Terms:
+        terms = {}
+        for name, field in self._case.fields.items():
+            formula = getattr(field, kind)
+            if formula is None and defaults:
+                formula = defaults[name]
+            if formula is not None:
+                terms[name] = self._term(f"fields.{name}.{kind}", formula, names)
+        return terms
+
+    def _parameters(self, key: str, formulas: Mapping[str, Formula]) -> dict[sympy.Symbol, Term]:
+        return {
+            sympy.Symbol(name): self._term(f"{key}.{name}", formula, self._in_space)
+            for name, formula in formulas.items()
+        }
+
+    def _parameter_order(self) -> list[sympy.Symbol]:
+        """Each parameter after those that it is made from."""
+        sorter: graphlib.TopologicalSorter[sympy.Symbol] = graphlib.TopologicalSorter()
+        for definitions in (self.parameters, *(region.parameters for region in self.regions)):
+            for symbol, term in definitions.items():
+                sorter.add(symbol, *sorted(term.expression.free_symbols - {X, Y, Z}, key=str))
+        try:
+            return list(sorter.static_order())
+        except graphlib.CycleError as error:
+            cycle = " → ".join(map(str, error.args[1]))
+            raise InputError(f"model.parameters: {cycle} is circular. Give one a value.") from None
+
+    def _diffusion(self, key: str, value: Formula | Anisotropy) -> Diffusion:
+        if isinstance(value, Anisotropy):
+            along = self._term(f"{key}.along", value.along, self._in_space)
+            across = self._term(f"{key}.across", value.across, self._in_space)
+        else:
+            along = across = self._term(key, value, self._in_space)
+        for term in (along, across):
+            if term.expression.is_number and term.expression < 0:
+                raise InputError(f"{term.key}: a diffusion must not be negative. Use 0 or more.")
+        return Diffusion(along, across)
+
+    def _add_conditions(self, key: str, place: Place) -> None:
+        for part in place if isinstance(place, list) else [place]:
+            if is_condition(part):
+                # A mesh may also have a group of this name; a condition is the likelier meaning.
+                self.conditions[str(part)] = self._term(key, str(part), self._in_space)
+
+    def _add_manufactured_sources(self) -> None:
+        missing = [name for name in self.fields if name not in self.exact]
+        if missing:
+            raise InputError(f"model.manufactured: it needs fields.{missing[0]}.exact. Add that.")
+        if any(region.diffusion for region in self.regions) or (
+            self.anisotropic and not self.fibres
+        ):
+            raise InputError(
+                "model.manufactured: it needs diffusion and fibres as formulas, and no region "
+                "with its own diffusion. Give fields.*.source yourself instead."
+            )
+        exact = {self.fields[name]: self.expanded(self.exact[name]) for name in self.fields}
+        solution = {symbol: term.expression for symbol, term in exact.items()}
+        for name, symbol in self.fields.items():
+            if name in self.source:
+                raise InputError(f"fields.{name}.source: model.manufactured makes it. Keep one.")
+            flux = self._tensor(name) * sympy.Matrix([solution[symbol]]).jacobian(COORDINATES).T
+            divergence = sum(flux[axis].diff(x) for axis, x in enumerate(COORDINATES))
+            reaction = self.reaction[name].expression.xreplace(solution)
+            source = solution[symbol].diff(T) - divergence - reaction
+            self.source[name] = Term(exact[symbol].key, source)
+
+    def _tensor(self, field: str) -> sympy.Matrix:
+        diffusion = self.diffusion[field]
+        along, across = (self.expanded(t).expression for t in (diffusion.along, diffusion.across))
+        if diffusion.isotropic:
+            return across * sympy.eye(3)
+        components = [self.expanded(term).expression for term in self.fibres]
+        fibre = sympy.Matrix([*components, 0, 0][:3])
+        return across * sympy.eye(3) + (along - across) * fibre * fibre.T / fibre.dot(fibre)

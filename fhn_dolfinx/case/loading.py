@@ -1,0 +1,157 @@
+"""Reading a case, and changing its keys."""
+
+import copy
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, located, suggestion
+from .builtin import BUILT_IN
+from .equations import Equations
+from .rules import GRID_KEYS, resolve
+from .schema import Case
+from .text import read_text
+from .validation import validate
+
+MAX_FILE_SIZE = 16 * 2**20
+
+type CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
+
+
+def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) -> Case:
+    """A checked case, from a built-in name, a TOML file, a dict of tables or another case.
+
+    `overrides` maps dotted keys to values, as `--set` does. None removes a key.
+    """
+    origin = source._origin if isinstance(source, Case) else "case"
+    if isinstance(source, str | os.PathLike):
+        origin = os.fspath(source)
+    with located(origin):
+        tables, folder = _tables_of(source)
+        changes = _plain(overrides or {})
+        _drop_replaced(tables, changes)
+        for key, value in changes.items():
+            _assign(tables, key, value)
+        case = validate(tables)
+        _anchor_paths(case, folder)
+        resolve(case)
+        Equations(case).check_usage()
+    case._origin = origin
+    return case
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """KEY=VALUE of the command line. A value that is no TOML is a string."""
+    key, equals, text = (part.strip() for part in setting.partition("="))
+    if not (key and equals):
+        raise InputError(f"--set {setting}: write KEY=VALUE, such as --set time.end=2.")
+    try:
+        return key, tomllib.loads(f"value = {text}")["value"]
+    except (ValueError, RecursionError):
+        return key, text
+
+
+def _tables_of(source: CaseSource) -> tuple[dict[str, Any], Path]:
+    if isinstance(source, Case):
+        return source.as_dict(), Path.cwd()
+    if isinstance(source, Mapping):
+        return _plain(source), Path.cwd()
+    path = Path(source)
+    if str(source) in BUILT_IN and not path.is_file():
+        return _read(BUILT_IN[str(source)]), Path.cwd()
+    if not path.exists():
+        known = [*BUILT_IN, *map(str, path.parent.glob("*.toml"))]
+        raise InputError(f"no such case file or built-in case. {suggestion(str(source), known)}")
+    return _read(path), path.parent
+
+
+def _read(path: Path) -> dict[str, Any]:
+    text = read_text(path, limit=MAX_FILE_SIZE)
+    try:
+        return tomllib.loads(text)
+    except RecursionError as error:
+        raise InputError("the tables are nested too deeply for a case file.") from error
+    except ValueError as error:
+        raise InputError(
+            f'this is no valid TOML: {error}. Put text in straight "quotes", write decimals as '
+            "0.5, use / in paths, and give each key once."
+        ) from error
+
+
+def _plain(value: Any) -> Any:
+    """A copy in the types of TOML, so that scripts may pass tuples, paths and NumPy values."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return os.fspath(value) if isinstance(value, os.PathLike) else copy.copy(value)
+
+
+def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
+    """Remove the keys that an override replaces, or leaves without meaning."""
+    dropped = []
+    if any(f"time.{key}" in changes for key in GRID_KEYS):
+        dropped += [f"time.{key}" for key in GRID_KEYS]
+        adaptive = "time.tolerance" in changes
+        dropped += ["time.method", "time.allow_unstable"] if adaptive else ["time.max_step"]
+    if "time.method" in changes:
+        dropped += [] if changes["time.method"] == "bdf" else ["time.order"]
+        dropped += [] if changes["time.method"] == "leapfrog" else ["time.allow_unstable"]
+    if "mesh.file" in changes:
+        dropped += ["mesh.box", "mesh.cells", "mesh.cell_type"]
+    if "mesh.box" in changes:
+        dropped += ["mesh.file", "mesh.data"]
+    for key in dropped:
+        table, name = key.split(".")
+        if isinstance(tables.get(table), dict):
+            tables[table].pop(name, None)
+
+
+def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
+    parts = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    node: Any = tables
+    for position, part in enumerate(parts, start=1):
+        index: Any = part
+        if isinstance(node, list) and part.isdecimal() and int(part) < len(node):
+            index = int(part)
+        elif not isinstance(node, dict):
+            parent = ".".join(parts[: position - 1])
+            raise InputError(f'{key}: {parent} has no entry "{part}". Set {parent} as a whole.')
+        if position < len(parts):
+            node = node[index] if isinstance(node, list) else node.setdefault(index, {})
+        elif value is None and isinstance(node, dict):
+            node.pop(index, None)
+        else:
+            node[index] = value
+
+
+def names_a_file(fibres: object) -> bool:
+    return isinstance(fibres, str) and bool(re.search(r"\.[A-Za-z]\w{1,4}$", fibres))
+
+
+def _anchor_paths(case: Case, folder: Path) -> None:
+    def anchored(path: str) -> str:
+        if "\0" in path:
+            raise InputError(f"{path!r} is no valid path.")
+        return str((folder / Path(path.replace("\\", "/")).expanduser()).resolve())
+
+    mesh, output = case.mesh, case.output
+    if mesh.file is not None:
+        mesh.file = anchored(mesh.file)
+    if mesh.data is not None:
+        mesh.data = list(map(anchored, [mesh.data] if isinstance(mesh.data, str) else mesh.data))
+    if names_a_file(mesh.fibres):
+        mesh.fibres = anchored(str(mesh.fibres))
+    if isinstance(output.probes, str):
+        output.probes = anchored(output.probes)
+    if isinstance(output.electrodes, str):
+        output.electrodes = anchored(output.electrodes)
+    if case.initial is not None:
+        case.initial.run = anchored(case.initial.run)

@@ -1,0 +1,234 @@
+"""What keys mean together: defaults that depend on other keys, and keys that exclude each other."""
+
+import math
+
+from ..errors import InputError, located, suggestion
+from .formula import check_name, words_in
+from .kinetics import DEFAULT_PRESET, PRESETS
+from .schema import Case, FieldTable, Mesh, Output, Space, Stimulus, Time
+
+DEFAULT_TOLERANCE = 1e-4
+MAX_FIELDS = 64
+MAX_STEPS = 10**9
+MAX_FRAMES = 10**5
+MAX_PULSES = 10**6
+GRID_KEYS = ("step", "intervals", "tolerance")
+_BOX_CELLS = {
+    1: ("interval",),
+    2: ("triangle", "quadrilateral"),
+    3: ("tetrahedron", "hexahedron"),
+}
+
+
+def resolve(case: Case) -> None:
+    """Fill in the defaults, and refuse what contradicts itself."""
+    _resolve_mesh(case.mesh)
+    _check_space(case.space)
+    _resolve_kinetics(case)
+    _resolve_time(case.time)
+    _check_output(case.output, case.time.end)
+    for index, stimulus in enumerate(case.stimulus):
+        stimulus.field = stimulus.field or main_field(case)
+        _check_stimulus(stimulus, f"stimulus[{index}]", case.time.end)
+    _check_field_names(case)
+    _check_entries(case)
+
+
+def main_field(case: Case) -> str:
+    """The excitable field: u, or else the first."""
+    return "u" if "u" in case.fields else next(iter(case.fields))
+
+
+def _require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)
+
+
+def _resolve_mesh(mesh: Mesh) -> None:
+    _require(not (mesh.box and mesh.file), "mesh.box and mesh.file exclude each other. Keep one.")
+    for key in ("data", "tags"):
+        _require(mesh.file or not getattr(mesh, key), f"mesh.{key}: it needs mesh.file. Remove it.")
+    if mesh.box is None:
+        for key in ("cells", "cell_type"):
+            _require(getattr(mesh, key) is None, f"mesh.{key}: only a box uses it. Remove it.")
+        return
+    low, high = ([corner] if isinstance(corner, float) else corner for corner in mesh.box)
+    mesh.box = [low, high]
+    _require(
+        len(low) == len(high) and all(a < b for a, b in zip(low, high, strict=True)),
+        "mesh.box: give the lower corner, then the upper one, such as [[0, 0], [2, 1]].",
+    )
+    dimension = len(low)
+    if isinstance(mesh.cells, int):
+        mesh.cells = [mesh.cells] * dimension
+    _require(
+        mesh.cells is None or len(mesh.cells) == dimension,
+        f"mesh.cells: the box has {dimension} dimension(s). Give one count for each.",
+    )
+    mesh.cell_type = mesh.cell_type or _BOX_CELLS[dimension][0]  # type: ignore[assignment]
+    _require(
+        mesh.cell_type in _BOX_CELLS[dimension],
+        f"mesh.cell_type: a box in {dimension}D takes {' or '.join(_BOX_CELLS[dimension])}.",
+    )
+
+
+def _check_space(space: Space) -> None:
+    if space.quadrature_degree is not None:
+        _require(
+            space.collocation == "gauss",
+            "space.quadrature_degree: lobatto collocation fixes the rule. Remove this key.",
+        )
+        _require(
+            space.quadrature_degree >= 2 * space.degree,
+            f"space.quadrature_degree: the mass matrix needs at least {2 * space.degree}.",
+        )
+
+
+def _resolve_kinetics(case: Case) -> None:
+    model = case.model
+    _require(case.fields, "fields: give at least one, such as [fields.u] with diffusion = 1e-4.")
+    if model.kinetics is None:
+        model.kinetics = DEFAULT_PRESET
+        default, mentioned = PRESETS[DEFAULT_PRESET], words_in(str(case.as_dict()))
+        own_reactions = all(field.reaction is not None for field in case.fields.values())
+        borrowed = (default.reaction.keys() & mentioned) - {*case.fields, *model.parameters}
+        if own_reactions and not borrowed:
+            model.kinetics = "custom"
+            used = (default.parameters.keys() & mentioned) - case.fields.keys()
+            model.parameters = {
+                **{key: float(default.parameters[key]) for key in sorted(used)},
+                **model.parameters,
+            }
+    _require(
+        model.kinetics in PRESETS,
+        f'model.kinetics: no preset "{model.kinetics}". {suggestion(model.kinetics, PRESETS)}',
+    )
+    preset = PRESETS[model.kinetics]
+    defaults = {name: float(value) for name, value in preset.parameters.items()}
+    model.parameters = {**defaults, **model.parameters}
+    case.fields = {name: FieldTable() for name in preset.reaction} | case.fields
+    _require(len(case.fields) <= MAX_FIELDS, f"fields: the limit is {MAX_FIELDS} fields.")
+    for name, field in case.fields.items():
+        with located("fields"):
+            check_name(name)
+        _require(
+            name in preset.reaction or field.reaction is not None,
+            f'fields.{name}: the kinetics "{model.kinetics}" has no such field. '
+            f"Give fields.{name}.reaction (0 for none), or correct the name.",
+        )
+    for name in model.parameters:
+        with located("model.parameters"):
+            check_name(name)
+        _require(name not in case.fields, f"model.parameters.{name}: a field has this name too.")
+
+
+def _resolve_time(time: Time) -> None:
+    given = [f"time.{key}" for key in GRID_KEYS if getattr(time, key) is not None]
+    _require(len(given) < 2, f"{' and '.join(given)} exclude each other. Keep one.")
+    if not given:
+        time.tolerance = DEFAULT_TOLERANCE
+    adaptive = time.tolerance is not None
+    time.method = time.method or ("bdf" if adaptive else "stabilised")
+    if time.method == "bdf":
+        time.order = time.order or (5 if adaptive else 2)
+    else:
+        _require(
+            not adaptive,
+            f'time.method: "{time.method}" has no adaptive steps. Give time.step or '
+            'time.intervals instead of time.tolerance, or use "bdf".',
+        )
+        _require(time.order is None, 'time.order: only time.method = "bdf" has one. Set that.')
+    _require(adaptive or not time.max_step, "time.max_step: the steps are fixed. Remove it.")
+    _require(
+        time.method == "leapfrog" or not time.allow_unstable,
+        'time.allow_unstable: only time.method = "leapfrog" uses it. Remove it.',
+    )
+    _require(
+        time.method != "leapfrog" or time.reaction == "explicit",
+        'time.reaction: leapfrog is explicit. Use time.method = "stabilised" or "bdf".',
+    )
+    _require(
+        (time.step or 0) <= time.end,
+        f"time.step: {time.step} is longer than the run (time.end = {time.end:g}). Shorten it.",
+    )
+    for key, steps in (
+        ("step", time.end / (time.step or math.inf)),
+        ("max_step", time.end / (time.max_step or math.inf)),
+        ("intervals", 2 * (time.intervals or 0)),
+    ):
+        _require(steps <= MAX_STEPS, f"time.{key}: the limit is {MAX_STEPS:,} steps. Take fewer.")
+
+
+def _check_output(output: Output, end: float) -> None:
+    for key, limit in (
+        ("every", MAX_FRAMES),
+        ("probe_every", MAX_STEPS // 10),
+        ("checkpoint_every", MAX_STEPS),
+    ):
+        count = end / (getattr(output, key) or math.inf)
+        _require(
+            count <= limit,
+            f"output.{key}: this saves {count:.3g} frames, and the limit is {limit:,}. Raise it.",
+        )
+    _require(
+        output.probe_every is None or output.probes or output.electrodes,
+        "output.probe_every: there are no output.probes or electrodes. Add some, or remove it.",
+    )
+
+
+def _check_stimulus(stimulus: Stimulus, key: str, end: float) -> None:
+    _require(
+        stimulus.duration > 1e-12 * max(end, stimulus.start),
+        f"{key}.duration: it is lost in the rounding of the time. Use a longer, weaker pulse.",
+    )
+    if stimulus.period is None:
+        _require(stimulus.count in (None, 1), f"{key}.count: several pulses need a period.")
+        return
+    _require(
+        stimulus.duration <= stimulus.period,
+        f"{key}.duration: it is longer than the period, so the pulses overlap. Shorten it.",
+    )
+    _require(
+        min(stimulus.count or math.inf, end / stimulus.period) <= MAX_PULSES,
+        f"{key}.period: the limit is {MAX_PULSES:,} pulses. Lengthen it, or give a count.",
+    )
+
+
+def _check_field_names(case: Case) -> None:
+    uses = [("output.tips", name) for name in case.output.tips or ()]
+    uses += [(f"stimulus[{i}].field", str(entry.field)) for i, entry in enumerate(case.stimulus)]
+    for index, region in enumerate(case.region):
+        uses += [(f"region[{index}].diffusion", name) for name in region.diffusion]
+    for index, boundary in enumerate(case.boundary):
+        for kind in ("robin", "value", "flux"):
+            uses += [(f"boundary[{index}].{kind}", name) for name in getattr(boundary, kind)]
+    for key, name in uses:
+        _require(name in case.fields, f'{key}: no field "{name}". {suggestion(name, case.fields)}')
+
+
+def _check_entries(case: Case) -> None:
+    for index, boundary in enumerate(case.boundary):
+        _require(
+            boundary.robin or boundary.value or boundary.flux,
+            f"boundary[{index}]: it sets nothing. Give robin, value or flux.",
+        )
+        for name in boundary.value:
+            _require(
+                name not in boundary.robin and name not in boundary.flux,
+                f"boundary[{index}]: value excludes robin and flux for {name}. Keep one.",
+            )
+    for index, region in enumerate(case.region):
+        _require(
+            region.diffusion or region.parameters,
+            f"region[{index}]: it changes nothing. Give diffusion or parameters.",
+        )
+        for name in region.parameters:
+            _require(
+                name in case.model.parameters,
+                f"region[{index}].parameters.{name}: model.parameters has no such parameter. "
+                + suggestion(name, case.model.parameters),
+            )
+    _require(
+        case.initial is None or any(field.initial is None for field in case.fields.values()),
+        "initial.run: every field has its own `initial`. Remove those that the run should give.",
+    )

@@ -1,0 +1,196 @@
+"""The keys of a case file, with their types and ranges."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
+
+from .kinetics import PRESETS
+
+CASE_FORMAT = 1
+
+Formula = float | str
+Place = int | str | Annotated[list[int | str], Field(min_length=1)]
+Positive = Annotated[float, Field(gt=0)]
+Point = Annotated[list[float], Field(min_length=1, max_length=3)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", strict=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+
+class Mesh(Table):
+    box: Annotated[list[Point | float], Field(min_length=2, max_length=2)] | None = None
+    """Two opposite corners, in 1, 2 or 3 dimensions."""
+    cells: list[Annotated[int, Field(ge=1)]] | Annotated[int, Field(ge=1)] | None = None
+    """Cells along each axis of the box. Default: enough for the front."""
+    cell_type: (
+        Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None
+    ) = None
+    """Cells of the box. Default: simplices."""
+    file: str | None = None
+    """A mesh file, instead of a box."""
+    data: str | list[str] | None = None
+    """More files on the same nodes, with tags or fibres."""
+    tags: str | None = None
+    """The cell array that holds the tags. Default: the one that looks like it."""
+    scale: Positive = 1.0
+    """Multiplies the coordinates."""
+    refine: Annotated[int, Field(ge=0, le=24)] = 0
+    """Uniform refinements."""
+    fibres: Annotated[list[Formula], Field(min_length=1, max_length=3)] | str | None = None
+    """A vector of formulas, the name of an array, or a file that holds one."""
+
+
+class Space(Table):
+    degree: Annotated[int, Field(ge=1, le=8)] = 4
+    """Degree m of the Lagrange elements."""
+    collocation: Literal["gauss", "lobatto"] = "gauss"
+    """The points and weights of the inner product."""
+    quadrature_degree: Annotated[int, Field(ge=2, le=30)] | None = None
+    """Degree to which the Gauss rule is exact. Default: 2m."""
+    gradient_penalty: Annotated[float, Field(ge=0)] = 0.0
+    """Weight of the penalty on jumps of the gradient."""
+
+
+class Model(Table):
+    kinetics: Annotated[str, Field(json_schema_extra={"enum": list(PRESETS)})] | None = None
+    """A preset. Default: fitzhugh-nagumo."""
+    parameters: dict[str, Formula] = {}
+    """Values for the preset's parameters and for your own."""
+    manufactured: bool = False
+    """Add the sources that make each field's `exact` the solution."""
+
+
+class Anisotropy(Table):
+    along: Formula
+    """Diffusion along the fibres."""
+    across: Formula
+    """Diffusion across the fibres."""
+
+
+class FieldTable(Table):
+    diffusion: Formula | Anisotropy = 0.0
+    """A formula in space, or values along and across the fibres."""
+    initial: Formula | None = None
+    """Default: `exact` at t = 0, else the rest state."""
+    reaction: Formula | None = None
+    """Replaces the kinetics of this field."""
+    source: Formula | None = None
+    """Added to the time derivative."""
+    exact: Formula | None = None
+    """The solution against which errors are reported."""
+
+
+class Initial(Table):
+    run: str
+    """A result folder, whose last state starts each field that has no `initial`."""
+
+
+class Boundary(Table):
+    where: Place = "all"
+    """The part of the boundary."""
+    robin: dict[str, Formula] = {}
+    """β of ∂w/∂n = −βw, for each field."""
+    value: dict[str, Formula] = {}
+    """Dirichlet values, for each field."""
+    flux: dict[str, Formula] = {}
+    """Inward flux, for each field."""
+
+
+class Region(Table):
+    where: Place
+    """The cells of the region."""
+    diffusion: dict[str, Formula | Anisotropy] = {}
+    """Diffusion in the region, for each field."""
+    parameters: dict[str, Formula] = {}
+    """Parameters in the region."""
+
+
+class Stimulus(Table):
+    where: Place
+    """A condition, a region or a tagged surface."""
+    start: Annotated[float, Field(ge=0)] = 0.0
+    """Start of the first pulse."""
+    duration: Positive
+    """Length of each pulse."""
+    amplitude: Formula
+    """Added to the field's time derivative."""
+    period: Positive | None = None
+    """Time from one pulse to the next."""
+    count: Annotated[int, Field(ge=1)] | None = None
+    """Number of pulses. Default: until the end."""
+    field: str | None = None
+    """The field that is stimulated. Default: u."""
+
+
+class Time(Table):
+    end: Positive
+    """The last time."""
+    step: Positive | None = None
+    """The step of a uniform grid."""
+    intervals: Annotated[int, Field(ge=1)] | None = None
+    """Intervals of the exponential grid, each of two steps."""
+    tolerance: Annotated[float, Field(ge=1e-13, le=0.1)] | None = None
+    """Local error of adaptive steps. The default, at 1e-4, without step or intervals."""
+    max_step: Positive | None = None
+    """The longest adaptive step."""
+    method: Literal["stabilised", "leapfrog", "bdf"] | None = None
+    """Default: stabilised with step or intervals, else bdf."""
+    order: Annotated[int, Field(ge=1, le=5)] | None = None
+    """Order of bdf (default 2); with adaptive steps, the highest order (default 5)."""
+    reaction: Literal["explicit", "implicit"] = "explicit"
+    """How the corrector treats the reaction."""
+    allow_unstable: bool = False
+    """Run leapfrog beyond its stability limit."""
+
+
+class Solver(Table):
+    tolerance: Annotated[float, Field(ge=1e-15, le=0.1)] | None = None
+    """Factor by which each solve reduces the predictor's residual."""
+    petsc: dict[str, bool | int | float | str] = {}
+    """PETSc options for the corrector. Default: chosen from the problem."""
+
+
+class Output(Table):
+    every: Positive | None = None
+    """Time between saved fields. Default: a fiftieth of the run."""
+    pictures: bool = True
+    """Write final.png and report.html."""
+    probes: list[Point] | str = []
+    """Points, or the path of a CSV file of them."""
+    probe_every: Positive | None = None
+    """Time between rows of probes.csv and ecg.csv. Default: every step."""
+    activation: float | None = None
+    """Threshold of u for activation and recovery times."""
+    tips: Annotated[dict[str, float], Field(min_length=2, max_length=2)] | None = None
+    """Levels of two fields. A spiral tip is where their curves cross."""
+    electrodes: list[Point] | str = []
+    """Points of the pseudo-ECG, or the path of a CSV file of them."""
+    checkpoint_every: Positive | None = None
+    """Model time between checkpoints. Default: five minutes of wall time."""
+
+
+class Case(Table):
+    """A simulation, as a case file describes it. `load_case` makes one."""
+
+    format: Annotated[int, Field(ge=1)] = CASE_FORMAT
+    """Version of the case format."""
+    mesh: Mesh = Mesh()
+    space: Space = Space()
+    model: Model = Model()
+    fields: dict[str, FieldTable]
+    initial: Initial | None = None
+    boundary: list[Boundary] = []
+    region: list[Region] = []
+    stimulus: list[Stimulus] = []
+    time: Time
+    solver: Solver = Solver()
+    output: Output = Output()
+
+    _origin: str = PrivateAttr("case")
+
+    def as_dict(self) -> dict[str, Any]:
+        """The tables of an equivalent case file. `load_case` takes them back."""
+        return self.model_dump(exclude_none=True)

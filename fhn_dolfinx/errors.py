@@ -1,0 +1,44 @@
+"""What can go wrong, in the terms that users see."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(Exception):
+    """The case, a file or an argument is wrong. Exit status 2."""
+
+
+class RunError(Exception):
+    """The run could not go on. Exit status 1."""
+
+
+class BlowUpError(RunError):
+    """The solution left the range of sensible numbers."""
+
+
+class CaseWarning(UserWarning):
+    """The case runs, but may not do what its author meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, CaseWarning, stacklevel=3)
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file or a key in front of any input error."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """The nearest known name, or else all of them."""
+    by_lower_case = {candidate.lower(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
+    if nearest:
+        return f'Did you mean "{by_lower_case[nearest[0]]}"?'
+    return f"Choose from {', '.join(by_lower_case.values())}."
