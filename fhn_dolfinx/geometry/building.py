@@ -1,0 +1,114 @@
+"""The domain that a case's `[mesh]` table describes."""
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..case.loading import names_a_file
+from ..case.schema import Mesh
+from ..errors import InputError, located
+from ..parallel import collectively, on_root
+from . import fibres
+from .arrays import MeshArrays, MeshFile
+from .box import box_arrays, pieces
+from .cleaning import NeedsWholeMesh, clean
+from .domain import Domain, distribute
+from .readers import read, reads_in_parallel
+from .readers.carp import attach_fibres
+from .refinement import refined
+from .shapes import DIMENSION
+
+type SizeCheck = Callable[[str, int], None]
+
+
+def build_domain(
+    table: Mesh,
+    comm: MPI.Comm,
+    *,
+    needs_fibres: bool = False,
+    ghost_cells: bool = False,
+    check_size: SizeCheck = lambda shape, cells: None,
+) -> Domain:
+    """`check_size` hears of the shape and number of the cells before they are made."""
+    if table.file is None:
+        arrays = _box(table, comm, check_size)
+    else:
+        arrays = _from_files(table, comm, needs_fibres, check_size)
+    return distribute(arrays, comm, ghost_cells=ghost_cells)
+
+
+def _box(table: Mesh, comm: MPI.Comm, check_size: SizeCheck) -> MeshArrays:
+    if table.box is None:
+        raise InputError('mesh: give box = [[0, 0], [1, 1]] with cells, or file = "heart.msh".')
+    shape = str(table.cell_type)
+    counts = [count << table.refine for count in np.ravel(table.cells or []).tolist()]
+    check_size(shape, math.prod(counts) * len(pieces(shape)))
+    return box_arrays(comm, table.scale * np.array(table.box), counts, shape)
+
+
+def _from_files(
+    table: Mesh, comm: MPI.Comm, needs_fibres: bool, check_size: SizeCheck
+) -> MeshArrays:
+    def prepare(reading: MPI.Comm) -> MeshArrays:
+        with collectively(reading):
+            file, fibre_name = _read_all(table, reading)
+        with located(table.file):
+            mesh = clean(file, reading)
+        dimension = DIMENSION[mesh.shape]
+        check_size(mesh.shape, reading.allreduce(len(mesh.cells)) << dimension * table.refine)
+        if (dimension, mesh.ambient_dimension) == (2, 3):
+            if reading.size > 1:
+                raise NeedsWholeMesh
+            from .orientation import orient_surface  # SciPy's graphs are slow to load
+
+            orient_surface(mesh)
+        if needs_fibres or fibre_name:
+            fibres.keep_fibres(mesh, fibres.choose_array(mesh, fibre_name))
+        mesh.points, mesh.offset = table.scale * mesh.points, table.scale * mesh.offset
+        for _ in range(table.refine):
+            mesh = refined(mesh)
+        return mesh
+
+    single_file = not (table.data or names_a_file(table.fibres))
+    if reads_in_parallel(Path(str(table.file))) and single_file and not table.refine:
+        try:
+            return prepare(comm)
+        except NeedsWholeMesh:
+            pass
+    whole: list[MeshArrays] = []
+
+    def prepare_whole() -> MeshArrays:
+        whole.append(prepare(MPI.COMM_SELF))
+        return whole[0].empty_share()
+
+    empty = on_root(comm, prepare_whole)
+    return whole[0] if whole else empty
+
+
+def _read_all(table: Mesh, comm: MPI.Comm) -> tuple[MeshFile, str | None]:
+    """The mesh with all that other files add to it, and the name of its fibre array."""
+    file = read(Path(str(table.file)), comm, table.tags)
+    name = table.fibres if isinstance(table.fibres, str) else None
+    extras = list(table.data or ())
+    if name and names_a_file(name):
+        extras.append(name)
+    for path in map(Path, extras):
+        if path.suffix.lower() == ".lon":
+            with located(path):
+                attach_fibres(file, path)
+            vectors = [fibres.FIBRES]
+        else:
+            from .companions import merge  # SciPy's trees are slow to load
+
+            extra = read(path, comm, None)
+            with located(path):
+                merge(file, extra)
+            arrays = [extra.point_arrays, *(block.arrays for block in extra.blocks)]
+            vectors = [key for part in arrays for key, rows in part.items() if rows.ndim == 2]
+        if str(path) == name:
+            name = fibres.likeliest(vectors) or name
+    return file, name

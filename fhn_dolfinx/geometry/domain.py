@@ -1,0 +1,206 @@
+"""The distributed mesh with its tags and fibres, and the map from the reference cell."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+import ufl
+
+from ..parallel import Halo, fetch, largest
+from . import shapes
+from .arrays import Group, MeshArrays, Names
+from .fibres import TENSORS
+
+type Cells = np.ndarray | slice
+ALL = slice(None)
+
+
+@dataclass
+class Domain:
+    """Arrays over cells cover this rank's own cells, then its ghosts."""
+
+    mesh: dolfinx.mesh.Mesh
+    comm: MPI.Comm
+    offset: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    regions: dict[int, np.ndarray] = field(default_factory=dict)
+    groups: list[Group] = field(default_factory=list)
+    names: Names = field(default_factory=dict)
+    arrays: list[str] = field(default_factory=list)
+    fibres: np.ndarray | None = None  # (cells, 1 or nodes, 3, 3)
+
+    def __post_init__(self) -> None:
+        topology, geometry = self.mesh.topology, self.mesh.geometry
+        self.shape: str = topology.cell_name()
+        self.dimension: int = topology.dim
+        self.ambient_dimension: int = geometry.dim
+        self.owned_cells: int = topology.index_map(self.dimension).size_local
+        self.global_cells: int = topology.index_map(self.dimension).size_global
+        self.element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
+        self._nodes = geometry.dofmaps[0]
+        self._coordinates = geometry.x + self.offset
+        self.local_cells = len(self._nodes)
+        self.centre = shapes.vertices(self.shape).mean(axis=0, keepdims=True)
+        axes = self._coordinates.T
+        self.bounding_box = np.array(
+            [[s * largest(self.comm, s * x) for x in axes] for s in (-1, 1)]
+        )
+        self.affine = self._is_affine()
+
+    @cached_property
+    def cell_nodes(self) -> np.ndarray:
+        """The nodes of each cell, by their numbers in the input."""
+        return np.asarray(self.mesh.geometry.input_global_indices)[self._nodes]
+
+    @cached_property
+    def cell_numbers(self) -> np.ndarray:
+        """Each cell's number in the input, which no partition changes."""
+        return np.asarray(self.mesh.topology.original_cell_index)
+
+    def _is_affine(self) -> bool:
+        """Whether the Jacobian is constant in every cell."""
+        if self.shape in shapes.SIMPLICES and self.element.degree == 1:
+            return True
+        nodes = self.node_coordinates()
+        flat = self.points(self.centre) + np.einsum(
+            "cxa,na->cnx", self.jacobians(self.centre)[:, 0], self.element.points - self.centre
+        )
+        bend = np.abs(flat - nodes).max(axis=(1, 2), initial=0)
+        return largest(self.comm, bend / self.diameters(), 0) < 1e-12
+
+    def node_coordinates(self, cells: Cells = ALL) -> np.ndarray:
+        return self._coordinates[self._nodes[cells]]
+
+    def diameters(self, cells: Cells = ALL) -> np.ndarray:
+        """The largest distance between two vertices of each cell."""
+        corners = self.node_coordinates(cells)[:, : len(shapes.vertices(self.shape))]
+        pairs = zip(*np.triu_indices(corners.shape[1], 1), strict=True)
+        return np.max([np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pairs], 0)
+
+    def points(self, reference: np.ndarray, cells: Cells = ALL) -> np.ndarray:
+        """Reference points mapped into each cell: (cells, points, 3)."""
+        nodes = self.node_coordinates(cells)
+        # Relative to one node, so that a coordinate that all nodes share stays exact.
+        return nodes[:, :1] + shapes.basis(self.element, reference) @ (nodes - nodes[:, :1])
+
+    def jacobians(self, reference: np.ndarray, cells: Cells = ALL) -> np.ndarray:
+        """(cells, points, 3, reference axes)."""
+        nodes = self.node_coordinates(cells)
+        gradients = shapes.basis_gradients(self.element, reference)
+        return np.tensordot(nodes - nodes[:, :1], gradients, axes=(1, 2)).transpose(0, 3, 1, 2)
+
+    def map_pairs(self, reference: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Position and Jacobian of point i in cell i."""
+        table = self.element.tabulate(1, np.ascontiguousarray(reference))[..., 0]
+        mapped = np.einsum("apn,pnx->pxa", table, self.node_coordinates(cells))
+        return mapped[..., 0], mapped[..., 1:]
+
+    def chunks(self, values_per_cell: int, count: int | None = None) -> Iterator[slice]:
+        """The first `count` cells (default: the owned ones), in pieces that keep memory small."""
+        count = self.owned_cells if count is None else count
+        size = max(1, 200_000 // values_per_cell)
+        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    @cached_property
+    def facets(self) -> np.ndarray:
+        """(cell, facet of that cell) for each facet of this rank."""
+        topology, dimension = self.mesh.topology, self.dimension
+        topology.create_connectivity(dimension, dimension - 1)
+        topology.create_connectivity(dimension - 1, dimension)
+        index_map = topology.index_map(dimension - 1)
+        of_cells = topology.connectivity(dimension, dimension - 1).array
+        first = np.zeros(index_map.size_local + index_map.num_ghosts, int)
+        first[of_cells[::-1]] = np.arange(len(of_cells))[::-1]
+        return np.column_stack(
+            np.divmod(first, len(shapes.sub_entities(self.shape, dimension - 1)))
+        )
+
+    @cached_property
+    def exterior(self) -> np.ndarray:
+        """A mask over `facets`: the owned ones on the boundary."""
+        # Counted here, because DOLFINx takes a partition's ends for the boundary of a line mesh.
+        count, topology = len(self.facets), self.mesh.topology
+        links = topology.connectivity(self.dimension, self.dimension - 1)
+        cells = np.bincount(links.array[: links.offsets[self.owned_cells]], minlength=count)
+        index_map = topology.index_map(self.dimension - 1)
+        Halo(self.comm, index_map).gather(cells)
+        return (cells == 1) & (np.arange(count) < index_map.size_local)
+
+    def facet_vertices(self, per_node: np.ndarray, facets: Cells = ALL) -> np.ndarray:
+        """Entries of an array over (cells, nodes) at the vertices of facets."""
+        cell, side = self.facets[facets].T
+        corners = np.array(shapes.sub_entities(self.shape, self.dimension - 1))
+        return per_node[cell[:, None], corners[side]]
+
+    def fingerprint(self, *arrays: np.ndarray) -> str:
+        """A hash of arrays over the cells, which no partition and no rounding changes."""
+        keys = self.cell_numbers[: self.owned_cells].astype(np.uint64)
+        for array in arrays:
+            rows = array.reshape(len(array), int(np.prod(array.shape[1:])))[: len(keys)]
+            for column in (rows.astype(np.float32) + np.float32(0)).T:
+                keys = shapes.scrambled(shapes.scrambled(keys) + column.view(np.uint32))
+        return f"{self.comm.allreduce(int(keys.sum())) % 2**64:016x}"
+
+    def labels_fingerprint(self) -> str:
+        """A hash of the tags and the fibres."""
+        arrays = [mask * (2 * tag + 1) for tag, mask in sorted(self.regions.items())]
+        total = int(self.fingerprint(*arrays, *([] if self.fibres is None else [self.fibres])), 16)
+        for group in self.groups:
+            total += (2 * group.tag + 1) * int(
+                shapes.entity_keys(group.shape, group.vertices).sum()
+            )
+        return f"{total % 2**64:016x}"
+
+
+def measures(jacobians: np.ndarray) -> np.ndarray:
+    """|J|, also for surfaces and lines in space."""
+    if jacobians.shape[-1] == 3:
+        return np.abs(np.linalg.det(jacobians))
+    if jacobians.shape[-1] == 2:
+        return np.linalg.norm(np.cross(jacobians[..., 0], jacobians[..., 1]), axis=-1)
+    return np.linalg.norm(jacobians, axis=-2).prod(axis=-1)
+
+
+def inverses(jacobians: np.ndarray) -> np.ndarray:
+    """The pseudo-inverse J⁺: (..., reference axes, 3)."""
+    if jacobians.shape[-1] == 3:
+        return np.linalg.inv(jacobians)
+    transposed = jacobians.swapaxes(-1, -2)
+    return np.linalg.solve(transposed @ jacobians, transposed)
+
+
+def distribute(arrays: MeshArrays, comm: MPI.Comm, *, ghost_cells: bool) -> Domain:
+    degree = shapes.degree_of(arrays.shape, arrays.cells.shape[1])
+    element = basix.ufl.element(
+        "Lagrange",
+        arrays.shape,
+        degree,
+        lagrange_variant=basix.LagrangeVariant.equispaced,
+        shape=(arrays.ambient_dimension,),
+    )
+    # Lines and surfaces may branch: any number of cells can share a facet.
+    links = 2 if shapes.DIMENSION[arrays.shape] == arrays.ambient_dimension else None
+    mode = dolfinx.mesh.GhostMode.shared_facet if ghost_cells else dolfinx.mesh.GhostMode.none
+    mesh = dolfinx.mesh.create_mesh(
+        comm,
+        arrays.cells,
+        ufl.Mesh(element),
+        arrays.points[:, : arrays.ambient_dimension],
+        dolfinx.mesh.create_cell_partitioner(mode, links) if comm.size > 1 else None,
+        links,
+    )
+    domain = Domain(mesh, comm, arrays.offset, groups=arrays.groups, names=arrays.names)
+    domain.arrays = sorted(arrays.point_arrays | arrays.cell_arrays)
+    for tag, mask in arrays.regions.items():
+        domain.regions[tag] = fetch(comm, mask, domain.cell_numbers)
+    if TENSORS in arrays.cell_arrays:
+        domain.fibres = fetch(comm, arrays.cell_arrays[TENSORS], domain.cell_numbers)[:, None]
+    elif TENSORS in arrays.point_arrays:
+        at_nodes = fetch(comm, arrays.point_arrays[TENSORS], domain.cell_nodes.ravel())
+        domain.fibres = at_nodes.reshape(*domain.cell_nodes.shape, *at_nodes.shape[1:])
+    return domain

@@ -1,0 +1,120 @@
+"""Places: what a tag, a name, a condition or a list of them selects."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from ..case.equations import is_condition
+from ..case.schema import Place
+from ..errors import InputError, warn
+from . import shapes
+from .arrays import Group
+from .domain import Domain
+
+type Condition = Callable[[str, np.ndarray], np.ndarray]
+type Key = tuple[int, int]  # dimension and tag
+
+
+def parts_of(place: Place) -> list[int | str]:
+    return place if isinstance(place, list) else [place]
+
+
+class Places:
+    """`holds(text, points)` tells where a condition is true. All methods are collective."""
+
+    def __init__(self, domain: Domain, holds: Condition) -> None:
+        self._domain = domain
+        self._holds = holds
+
+    def cells(self, place: Place) -> np.ndarray:
+        """A mask over the cells. A condition selects those whose centre meets it."""
+        domain = self._domain
+        known = [(domain.dimension, tag) for tag in domain.regions]
+        masks = []
+        for part in parts_of(place):
+            if part == "all":
+                masks.append(np.ones(domain.local_cells, bool))
+            elif is_condition(part):
+                masks.append(self._holds(str(part), domain.points(domain.centre)[:, 0]))
+            else:
+                masks.append(domain.regions[self._find(part, known, "region")[1]])
+        return self._union(place, masks, "cell's centre")
+
+    def facets(self, place: Place) -> np.ndarray:
+        """A mask over the facets. A condition selects those of the boundary that lie within it."""
+        domain = self._domain
+        groups = self._groups(domain.dimension - 1)
+        exterior = np.flatnonzero(domain.exterior)
+        masks = []
+        for part in parts_of(place):
+            mask = domain.exterior.copy()
+            if is_condition(part):
+                corners = domain.facet_vertices(domain.node_coordinates(), exterior)
+                # Just inside the facet, so that < and <= agree where a condition ends on a vertex.
+                corners += 1e-9 * (corners.mean(axis=1, keepdims=True) - corners)
+                mask[exterior] = self._holds(str(part), corners).all(axis=1)
+            elif part != "all":
+                key = self._find(part, map(_key, groups), "boundary")
+                mask = facets_of(domain, [group for group in groups if _key(group) == key])
+            masks.append(mask)
+        return self._union(place, masks, "facet of the boundary")
+
+    def volume(self, place: Place, reference: np.ndarray) -> np.ndarray:
+        """A mask over reference points in each cell. A surface selects the cells that touch it."""
+        domain = self._domain
+        known = [*((domain.dimension, tag) for tag in domain.regions), *map(_key, domain.groups)]
+        masks = []
+        for part in parts_of(place):
+            if is_condition(part):
+                mask = np.empty((domain.local_cells, len(reference)), bool)
+                for cells in domain.chunks(len(reference), domain.local_cells):
+                    mask[cells] = self._holds(str(part), domain.points(reference, cells))
+            elif part == "all":
+                mask = np.ones((domain.local_cells, 1), bool)
+            elif (key := self._find(part, known, "region or surface"))[0] == domain.dimension:
+                mask = domain.regions[key[1]][:, None]
+            else:
+                nodes = [group.vertices.ravel() for group in domain.groups if _key(group) == key]
+                mask = np.isin(domain.cell_nodes, np.concatenate(nodes)).any(axis=1, keepdims=True)
+            masks.append(mask)
+        return self._union(place, masks, "point of the mesh")
+
+    def _groups(self, dimension: int) -> list[Group]:
+        return [group for group in self._domain.groups if _key(group)[0] == dimension]
+
+    def _find(self, part: int | str, known: Iterable[Key], kind: str) -> Key:
+        names, keys = self._domain.names, sorted(set(known), key=lambda key: (-key[0], key[1]))
+        found = [key for key in keys if names.get(key) == part]
+        found = found or [key for key in keys if str(key[1]) == str(part)]
+        if len(found) > 1:
+            warn(f"{part} names groups of several dimensions. The {found[0][0]}D one is taken.")
+        if found:
+            return found[0]
+        listing = [f"{names[key]} ({key[1]})" if key in names else str(key[1]) for key in keys]
+        advice = f"It has {', '.join(listing[:40])}." if keys else 'Use a condition, as "x < 0.1".'
+        raise InputError(f'the mesh has no {kind} "{part}". {advice}')
+
+    def _union(self, place: Place, masks: list[np.ndarray], noun: str) -> np.ndarray:
+        domain = self._domain
+        for part, mask in zip(parts_of(place), masks, strict=True):
+            if not domain.comm.allreduce(int(mask.any())):
+                ranges = zip("xyz"[: domain.ambient_dimension], *domain.bounding_box, strict=False)
+                spans = ", ".join(
+                    f"{low:.4g} <= {axis} <= {high:.4g}" for axis, low, high in ranges
+                )
+                raise InputError(
+                    f'"{part}" selects nothing: no {noun} is in it. The mesh spans {spans}. '
+                    "Correct the place, or refine the mesh."
+                )
+        return np.logical_or.reduce(np.broadcast_arrays(*masks))
+
+
+def _key(group: Group) -> Key:
+    return shapes.DIMENSION[group.shape], group.tag
+
+
+def facets_of(domain: Domain, groups: list[Group]) -> np.ndarray:
+    """A mask of the facets that are in any of the groups."""
+    shape = shapes.sub_shape(domain.shape, domain.dimension - 1)
+    keys = shapes.entity_keys(shape, domain.facet_vertices(domain.cell_nodes))
+    return np.isin(keys, np.concatenate([shapes.entity_keys(g.shape, g.vertices) for g in groups]))

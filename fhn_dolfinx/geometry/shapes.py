@@ -1,0 +1,102 @@
+"""Reference cells, and the orders in which formats list their nodes."""
+
+import functools
+
+import basix
+import dolfinx
+import numpy as np
+
+from ..errors import InputError
+
+DIMENSION = {
+    "point": 0,
+    "interval": 1,
+    "triangle": 2,
+    "quadrilateral": 2,
+    "tetrahedron": 3,
+    "hexahedron": 3,
+}
+SIMPLICES = ("point", "interval", "triangle", "tetrahedron")
+_SERENDIPITY = {("quadrilateral", 8): 9, ("hexahedron", 20): 27}
+
+
+def vertices(shape: str) -> np.ndarray:
+    return np.zeros((1, 0)) if shape == "point" else basix.geometry(basix.CellType[shape])
+
+
+def sub_entities(shape: str, dimension: int) -> list[list[int]]:
+    """The vertices of each edge, face or facet."""
+    return basix.topology(basix.CellType[shape])[dimension]
+
+
+def sub_shape(shape: str, dimension: int) -> str:
+    return basix.cell.subentity_types(basix.CellType[shape])[dimension][0].name
+
+
+@functools.cache
+def equispaced(shape: str, degree: int) -> basix.finite_element.FiniteElement:
+    return basix.create_element(
+        basix.ElementFamily.P, basix.CellType[shape], degree, basix.LagrangeVariant.equispaced
+    )
+
+
+def basis(element: basix.finite_element.FiniteElement, points: np.ndarray) -> np.ndarray:
+    """Shape (points, functions)."""
+    return element.tabulate(0, np.ascontiguousarray(points))[0, :, :, 0]
+
+
+def basis_gradients(element: basix.finite_element.FiniteElement, points: np.ndarray) -> np.ndarray:
+    """Shape (axes, points, functions)."""
+    return element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
+
+
+def degree_of(shape: str, node_count: int) -> int:
+    for degree in range(1, 9):
+        if equispaced(shape, degree).dim == node_count:
+            return degree
+    raise InputError(f"a {shape} with {node_count} nodes is not supported. Use complete cells.")
+
+
+def from_format(order: str, shape: str, nodes: np.ndarray) -> np.ndarray:
+    """Rows of nodes in the order "gmsh" or "vtk", rearranged into that of DOLFINx."""
+    if shape == "point":
+        return nodes
+    count: int = nodes.shape[1]
+    complete = _SERENDIPITY.get((shape, count), count)
+    degree_of(shape, complete)
+    permutation = getattr(dolfinx.cpp.io, f"perm_{order}")(dolfinx.mesh.to_type(shape), complete)
+    return nodes[:, np.asarray(permutation)[:count]]
+
+
+def missing_node_weights(shape: str, node_count: int) -> np.ndarray | None:
+    """For a cell without its face and body centres: their weights on the nodes that it has."""
+    if (shape, node_count) not in _SERENDIPITY:
+        return None
+    element = basix.create_element(
+        basix.ElementFamily.serendipity,
+        basix.CellType[shape],
+        2,
+        basix.LagrangeVariant.equispaced,
+        basix.DPCVariant.simplex_equispaced,
+    )
+    table = basis(element, equispaced(shape, 2).points)
+    return table[node_count:] @ np.linalg.inv(table[:node_count])
+
+
+def inside(shape: str, points: np.ndarray, tolerance: float) -> np.ndarray:
+    """Which reference points lie in the cell."""
+    upper = points.sum(axis=-1, keepdims=True) if shape in SIMPLICES else points
+    return (points >= -tolerance).all(axis=-1) & (upper <= 1 + tolerance).all(axis=-1)
+
+
+def scrambled(integers: np.ndarray) -> np.ndarray:
+    """A 64-bit hash of each integer (SplitMix64). A sum of them stands for a set."""
+    bits = integers.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits = (bits ^ (bits >> np.uint64(shift))) * np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def entity_keys(shape: str, nodes: np.ndarray) -> np.ndarray:
+    """One number for each row, the same for every order of its vertices."""
+    return scrambled(nodes[:, : len(vertices(shape))]).sum(axis=1)
