@@ -1,0 +1,51 @@
+"""Matrices and vectors from UFL forms."""
+
+import dolfinx
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from .discretisation import Discretisation
+
+_ROUNDING = 1e-15  # of a row's largest entry
+
+
+def assemble_matrix(space: Discretisation, form: ufl.Form) -> PETSc.Mat:
+    """Without the zeros of which Lobatto matrices and terms on facets are full."""
+    from dolfinx.fem import petsc  # slow to load
+
+    matrix = petsc.assemble_matrix(space.compiler.form(form))
+    matrix.assemble()
+    starts, columns, values = matrix.getValuesCSR()
+    rows = np.repeat(np.arange(space.owned), np.diff(starts))
+    largest = np.zeros(space.owned)
+    np.maximum.at(largest, rows, np.abs(values))
+    keep = np.abs(values) > _ROUNDING * largest[rows]
+    starts = np.r_[0, np.bincount(rows[keep], minlength=space.owned).cumsum()].astype(starts.dtype)
+    sizes = matrix.getSizes()
+    matrix.destroy()
+    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns[keep], values[keep]), comm=space.comm)
+
+
+def fix_rows(matrix: PETSc.Mat, local_rows: np.ndarray, diagonal: float) -> None:
+    rows = (matrix.getOwnershipRange()[0] + local_rows).astype(PETSc.IntType)
+    matrix.zeroRowsColumns(rows, diagonal)
+
+
+class FormLoad:
+    """The vector of a linear form, with its ghosts not yet gathered."""
+
+    def __init__(
+        self, space: Discretisation, form: ufl.Form, time: dolfinx.fem.Constant | None
+    ) -> None:
+        """`time` is None if the form does not depend on it."""
+        self._form, self._time = space.compiler.form(form), time
+        self._vector = np.zeros(space.size)
+        dolfinx.fem.assemble_vector(self._vector, self._form)
+
+    def add(self, out: np.ndarray, scale: float, t: float) -> None:
+        if self._time is not None:
+            self._time.value = t
+            self._vector[:] = 0
+            dolfinx.fem.assemble_vector(self._vector, self._form)
+        out += scale * self._vector

@@ -1,0 +1,116 @@
+"""A rank's cells as the C kernels see them: in batches, with tables of the reference cell."""
+
+import ctypes
+from collections.abc import Mapping
+from pathlib import Path
+
+import basix
+import numpy as np
+
+from ..geometry import shapes
+from ..geometry.domain import measures
+from .compiler import LANES
+from .discretisation import Discretisation
+
+_SOURCES = Path(__file__).with_name("kernels")
+_ALIGNMENT = 64
+
+
+def _aligned(values: np.ndarray) -> np.ndarray:
+    """A contiguous copy that starts on a cache line, unless it is one already."""
+    if values.flags.c_contiguous and values.ctypes.data % _ALIGNMENT == 0:
+        return values
+    raw = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
+    start = -raw.ctypes.data % _ALIGNMENT
+    copy = raw[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
+    copy[...] = values
+    return copy
+
+
+class Kernel:
+    """A compiled file of `kernels/`, and the arrays that its `struct data` points to."""
+
+    def __init__(self, library: ctypes.CDLL, arrays: list[np.ndarray]) -> None:
+        self._library, self._arrays = library, arrays
+        self._pointers = np.array([array.ctypes.data for array in arrays], np.uintp)
+        self.data: int = self._pointers.ctypes.data
+
+    def function(self, name: str, signature: str) -> ctypes._CFuncPtr:  # type: ignore[name-defined]
+        """`signature` has a letter for each argument: pointer, long or double."""
+        types = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
+        return ctypes.CFUNCTYPE(None, *(types[letter] for letter in signature))(
+            (name, self._library)
+        )
+
+
+class Batches:
+    """On tensor-product cells, nodes are in lexicographic order and tables cover one axis."""
+
+    def __init__(self, space: Discretisation) -> None:
+        self.space = space
+        domain, rule = space.domain, space.rule
+        self.count = -(-domain.owned_cells // LANES)
+        self.tensor = rule.axis is not None
+        self.order = np.arange(space.element.dim)
+        self.axis_rule = rule.axis or rule
+        element, axis_order = space.element, self.order
+        if self.tensor:
+            self.order = np.lexsort(space.element.points.round(12).T[::-1])
+            element = basix.create_element(
+                basix.ElementFamily.P,
+                basix.CellType.interval,
+                space.degree,
+                basix.LagrangeVariant.gll_warped,
+            )
+            axis_order = np.argsort(element.points[:, 0])
+        self.values = shapes.basis(element, self.axis_rule.points)[:, axis_order]
+        self.gradients = shapes.basis_gradients(element, self.axis_rule.points)[..., axis_order]
+
+        points = domain.centre if domain.affine else rule.points
+        self.measure = np.empty((domain.owned_cells, len(points)))
+        for cells in domain.chunks(len(points)):
+            self.measure[cells] = measures(domain.jacobians(points, cells))
+        self._shared = {
+            "dofs": self.batched(space.dofs[:, self.order], padding=None),
+            "measure": self.batched(self.measure),
+            "weights": rule.weights,
+            "to_points": self.values.T,
+            "to_nodes": self.values,
+        }
+
+    def batched(self, values: np.ndarray, padding: float | None = 0.0) -> np.ndarray:
+        """(cells, ...) as (batches, ..., LANES). Spare lanes hold `padding`, or the last cell."""
+        owned = self.space.domain.owned_cells
+        rows = values[np.arange(self.count * LANES).clip(max=owned - 1)]
+        if padding is not None:
+            rows[owned:] = padding
+        return _aligned(np.moveaxis(rows.reshape(self.count, LANES, *values.shape[1:]), 1, -1))
+
+    def kernel(
+        self, file: str, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray], code: str = ""
+    ) -> Kernel:
+        space = self.space
+        sizes = {
+            "LANES": LANES,
+            "DIM": space.domain.dimension,
+            "NODES": space.element.dim,
+            "POINTS": len(space.rule.weights),
+            "TENSOR": self.tensor,
+            "AXIS_POINTS": self.values.shape[0],
+            "AXIS_NODES": self.values.shape[1],
+            "COLLOCATED": space.collocated,
+            "AFFINE": space.domain.affine,
+            **sizes,
+        }
+        arrays = {**self._shared, **arrays}
+        members = (f"const {'int' if name == 'dofs' else 'double'} *{name};" for name in arrays)
+        source = [
+            *(f"#define {name} {int(value)}" for name, value in sizes.items()),
+            f"struct data {{ {' '.join(members)} }};",
+            (_SOURCES / "cells.h").read_text(encoding="utf-8"),
+            code,
+            (_SOURCES / file).read_text(encoding="utf-8"),
+        ]
+        return Kernel(
+            space.compiler.kernel("\n".join(source)), list(map(_aligned, arrays.values()))
+        )

@@ -1,0 +1,91 @@
+"""Which condition each field has on each facet, and the Dirichlet values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..case.equations import Term
+from ..case.schema import Case
+from ..case.symbolic import T, at_points, evaluate
+from ..errors import InputError, located, warn
+from ..parallel import collectively
+from .discretisation import Discretisation
+from .tissue import Tissue
+
+
+@dataclass(frozen=True)
+class Patch:
+    term: Term
+    facets: np.ndarray  # a mask
+
+
+type Conditions = dict[str, list[Patch]]  # by kind: value, robin, flux
+
+
+def boundary_conditions(case: Case, tissue: Tissue) -> dict[str, Conditions]:
+    """Where entries overlap, the later one holds; but a flux adds to a Robin condition."""
+    domain, equations = tissue.domain, tissue.equations
+    conditions: dict[str, Conditions] = {
+        name: {"value": [], "robin": [], "flux": []} for name in case.fields
+    }
+    for index, (entry, terms) in enumerate(zip(case.boundary, equations.boundaries, strict=True)):
+        with located(f"boundary[{index}].where"):
+            facets = tissue.places.facets(entry.where)
+            owned = domain.mesh.topology.index_map(domain.dimension - 1).size_local
+            inner = (facets & ~domain.exterior)[:owned].any()
+            if (entry.robin or entry.flux) and domain.comm.allreduce(int(inner)):
+                raise InputError(
+                    "it lies inside the mesh, where robin and flux have no meaning. "
+                    "Use value, or a stimulus."
+                )
+        for kind, by_field in terms.items():
+            for name, term in by_field.items():
+                for other, patches in conditions[name].items():
+                    if {kind, other} != {"robin", "flux"}:
+                        for patch in patches:
+                            patch.facets[facets] = False
+                conditions[name][kind].append(Patch(equations.expanded(term), facets.copy()))
+    for by_kind in conditions.values():
+        for kind, patches in by_kind.items():
+            for patch in patches:
+                _check(patch, kind, tissue)
+    return conditions
+
+
+def _check(patch: Patch, kind: str, tissue: Tissue) -> None:
+    domain = tissue.domain
+    if not domain.comm.allreduce(int(patch.facets.any())):
+        warn(f"{patch.term.key} has no effect: later entries cover all of its place.")
+    centres = domain.facet_vertices(domain.node_coordinates(), patch.facets).mean(axis=1)
+    with collectively(domain.comm):
+        patch.term.values({**at_points(centres), T: 0.0}, minimum=0 if kind == "robin" else -np.inf)
+
+
+class Dirichlet:
+    """The fixed nodes of one field, ghosts included, and their values."""
+
+    def __init__(self, space: Discretisation, patches: list[Patch]) -> None:
+        domain = space.domain
+        closures = np.array(space.element.entity_closure_dofs[domain.dimension - 1])
+        last_patch = np.full(space.size, -1)
+        for index, patch in enumerate(patches):
+            cell, side = domain.facets[patch.facets].T
+            last_patch[space.dofs[cell[:, None], closures[side]]] = index
+        space.halo.combine(last_patch, np.maximum)
+        self.exists = bool(patches)
+        self.nodes = np.flatnonzero(last_patch >= 0)
+        self.owned_nodes = self.nodes[self.nodes < space.owned]
+        self._values = np.empty(len(self.nodes))
+        self._unsteady = []
+        with collectively(space.comm):
+            for index, patch in enumerate(patches):
+                part = np.flatnonzero(last_patch[self.nodes] == index)
+                points = at_points(space.coordinates[self.nodes[part]])
+                self._values[part] = patch.term.values({**points, T: 0.0})
+                if T in patch.term.expression.free_symbols:
+                    self._unsteady.append((part, patch.term.expression, points))
+
+    def impose(self, vector: np.ndarray, t: float) -> None:
+        for part, expression, points in self._unsteady:
+            self._values[part] = evaluate(expression, {**points, T: t})
+        vector[self.nodes] = self._values

@@ -1,0 +1,53 @@
+"""The rule (points and weights) that defines the inner product of every form and kernel."""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import numpy as np
+
+from ..case.schema import Space
+from ..errors import InputError
+from ..geometry.shapes import DIMENSION
+
+_LAST_SYMMETRIC_RULE = {"triangle": 30, "tetrahedron": 15}
+
+
+@dataclass(frozen=True)
+class Rule:
+    points: np.ndarray
+    weights: np.ndarray
+    facet_metadata: dict[str, Any]  # the same rule on facets, for UFL
+    axis: "Rule | None" = None  # on a tensor-product cell: the rule along each axis
+
+
+def gauss(shape: str, degree: int) -> Rule:
+    """Exact to `degree`, with positive weights and no point on a facet."""
+    if shape not in _LAST_SYMMETRIC_RULE:
+        return _product(shape, degree, basix.QuadratureType.gauss_jacobi, "default")
+    symmetric = degree <= _LAST_SYMMETRIC_RULE[shape]
+    kind = basix.QuadratureType.xiao_gimbutas if symmetric else basix.QuadratureType.gauss_jacobi
+    points, weights = basix.make_quadrature(basix.CellType[shape], degree, kind)
+    return Rule(points, weights, {"quadrature_degree": degree})
+
+
+def collocation_rule(shape: str, space: Space) -> Rule:
+    if space.collocation == "gauss":
+        return gauss(shape, space.quadrature_degree or 2 * space.degree)
+    if shape in _LAST_SYMMETRIC_RULE:
+        raise InputError(
+            f'space.collocation: "lobatto" has no rule on a {shape}. Use "gauss", or a mesh of '
+            'quadrilaterals or hexahedra (for a box, mesh.cell_type = "quadrilateral").'
+        )
+    return _product(shape, 2 * space.degree - 1, basix.QuadratureType.gll, "GLL")
+
+
+def _product(shape: str, degree: int, kind: basix.QuadratureType, name: str) -> Rule:
+    """Points in lexicographic order, with the first axis slowest."""
+    points, weights = basix.make_quadrature(basix.CellType.interval, degree, kind)
+    order = np.argsort(points[:, 0])
+    axis = Rule(points[order], weights[order], {})
+    indices = list(itertools.product(range(len(order)), repeat=DIMENSION[shape]))
+    metadata = {"quadrature_degree": degree, "quadrature_rule": name}
+    return Rule(axis.points[indices, 0], axis.weights[indices].prod(axis=1), metadata, axis)

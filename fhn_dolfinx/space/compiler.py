@@ -1,0 +1,117 @@
+"""Compiling kernels and forms, with a cache on disk that a killed run cannot block."""
+
+import ctypes
+import fcntl
+import functools
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import ufl
+
+from ..errors import RunError
+from ..parallel import collectively, on_root
+from ..runtime import Clock
+
+_FLAGS = "-O3 -std=gnu11 -shared -fPIC -ffp-contract=fast -fno-math-errno -fno-trapping-math -w"
+# Instruction sets, best first. Never -march=native: a cache may serve several kinds of node.
+_X86_LEVELS = (("avx512f", "avx512vl", "avx512dq", "avx2", "fma"), ("avx2", "fma"), ())
+LANES = 8
+_NEEDS_COMPILER = "Install a C compiler and Python's headers (Debian: gcc libc6-dev python3-dev)."
+
+
+@functools.cache
+def _instruction_sets() -> list[tuple[str, ...]]:
+    """The best for this processor; then the others, when the cache is being filled for an image."""
+    if platform.machine() != "x86_64" or not Path("/proc/cpuinfo").exists():
+        return [()]
+    with Path("/proc/cpuinfo").open() as file:
+        offered = set(next((line for line in file if line.startswith("flags")), "").split())
+    best = next(level for level in _X86_LEVELS if offered.issuperset(level))
+    return [best, *(_X86_LEVELS if os.environ.get("FHN_DOLFINX_PORTABLE") else ())]
+
+
+def cache_folder() -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
+    folder = Path(os.environ.get("FHN_DOLFINX_CACHE") or home / "fhn-dolfinx")
+    with suppress(OSError):
+        folder.mkdir(parents=True, exist_ok=True)
+    if os.access(folder, os.W_OK):
+        return folder
+    folder = Path(tempfile.gettempdir(), f"fhn-dolfinx-{os.getuid()}")
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if folder.stat().st_uid != os.getuid():
+        raise RunError("no folder can hold compiled code. Set FHN_DOLFINX_CACHE to one of yours.")
+    return folder
+
+
+def _library(source: str, instructions: tuple[str, ...]) -> Path:
+    flags = [*_FLAGS.split(), *(f"-m{name}" for name in instructions)]
+    wide = "avx512f" in instructions
+    flags += ["-mprefer-vector-width=512"] if wide else []
+    flags += [f"-DROWS={14 if wide else 6 if instructions else 3}"]
+    digest = hashlib.sha256(repr((source, flags, platform.machine())).encode()).hexdigest()
+    path = cache_folder() / f"kernel-{digest[:32]}.so"
+    if not path.exists():
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            built = Path(scratch, path.name)
+            compiler = shlex.split(os.environ.get("CC") or "cc")
+            command = [*compiler, *flags, "-x", "c", "-", "-o", str(built), "-lm"]
+            try:
+                subprocess.run(command, input=source.encode(), capture_output=True, check=True)
+            except (OSError, subprocess.CalledProcessError) as error:
+                detail = getattr(error, "stderr", b"").decode(errors="replace")[-400:] or error
+                raise RunError(f"cannot compile a kernel: {detail}. {_NEEDS_COMPILER}") from error
+            built.replace(path)  # in one move, so that no lock is needed
+    return path
+
+
+@contextmanager
+def _sole_use(folder: Path) -> Iterator[None]:
+    """FFCx's lock is a C file, which outlives a killed process. Ours does not, and clears those."""
+    lock = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):  # some cluster file systems have no locks
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            for source in folder.glob("libffcx*.c"):
+                if not source.with_suffix(".c.cached").exists():
+                    source.unlink(missing_ok=True)
+        yield
+    finally:
+        os.close(lock)
+
+
+class Compiler:
+    """Rank 0 compiles, and the others load its result. The time counts as set-up."""
+
+    def __init__(self, comm: MPI.Comm, clock: Clock) -> None:
+        self._comm, self._clock = comm, clock
+
+    def kernel(self, source: str) -> ctypes.CDLL:
+        def paths() -> list[Path]:
+            return [_library(source, level) for level in _instruction_sets()]
+
+        with self._clock("setup"):
+            on_root(self._comm, paths)
+            with collectively(self._comm):
+                return ctypes.CDLL(str(paths()[0]))
+
+    def form(self, form: ufl.Form) -> dolfinx.fem.Form:
+        with self._clock("setup"):
+            # Making a form communicates, so each rank first fills its cache alone, under the lock.
+            with collectively(self._comm), _sole_use(folder := cache_folder()):
+                try:
+                    options = {"scalar_type": dolfinx.default_scalar_type}
+                    dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, options, {"cache_dir": folder})
+                except Exception as error:
+                    raise RunError(f"cannot compile a form: {error}. {_NEEDS_COMPILER}") from error
+            return dolfinx.fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF)

@@ -1,0 +1,55 @@
+"""The Lagrange space on a domain, with its collocation rule."""
+
+from functools import cached_property
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+
+from ..case.schema import Space
+from ..geometry.domain import Domain
+from ..parallel import Halo
+from ..runtime import Clock
+from .collocation import collocation_rule
+from .compiler import Compiler
+
+
+class Discretisation:
+    """A vector has `size` entries on this rank: its `owned` nodes, then its ghosts."""
+
+    def __init__(self, domain: Domain, table: Space, clock: Clock) -> None:
+        self.domain, self.comm = domain, domain.comm
+        self.degree, self.gradient_penalty = table.degree, table.gradient_penalty
+        self.collocated = table.collocation == "lobatto"
+        self.rule = collocation_rule(domain.shape, table)
+        self.compiler = Compiler(self.comm, clock)
+        element = basix.ufl.element(
+            "Lagrange", domain.shape, table.degree, basix.LagrangeVariant.gll_warped
+        )
+        self.element = element.basix_element
+        self.function_space = dolfinx.fem.functionspace(domain.mesh, element)
+        self.dofs: np.ndarray = self.function_space.dofmap.list.reshape(-1, self.element.dim)
+        index_map = self.function_space.dofmap.index_map
+        self.owned: int = index_map.size_local
+        self.size: int = index_map.size_local + index_map.num_ghosts
+        self.global_size: int = index_map.size_global
+        self.halo = Halo(self.comm, index_map)
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        return self.node_positions(self.element.points)
+
+    def node_positions(self, reference: np.ndarray) -> np.ndarray:
+        """Where the nodes lie if they have these reference coordinates."""
+        positions = np.empty((self.size, 3))
+        for cells in self.domain.chunks(len(reference), self.domain.local_cells):
+            positions[self.dofs[cells]] = self.domain.points(reference, cells)
+        return positions
+
+    def summed(self, cell_values: np.ndarray) -> np.ndarray:
+        """For each node, the sum of values over (owned cells, nodes) from all cells around it."""
+        dofs = self.dofs[: self.domain.owned_cells]
+        values = np.broadcast_to(cell_values, dofs.shape)
+        sums = np.bincount(dofs.ravel(), values.ravel(), self.size).astype(float)
+        return self.halo.combine(sums)

@@ -1,0 +1,180 @@
+"""Solves with M + cK of one field: without a matrix while M dominates, else with one."""
+
+from functools import cached_property
+
+import numpy as np
+from petsc4py import PETSc
+
+from .assembly import assemble_matrix, fix_rows
+from .batches import Batches
+from .boundary import Dirichlet
+from .krylov import Krylov, Options, direct_options, needs_matrix, shell_matrix
+from .operators import CellOperator
+from .tissue import Tissue
+from .weak_form import WeakForm
+
+# By dimension. Beyond this c γ/h², cell-wise solves need more iterations than a matrix costs.
+_MATRIX_FREE_LIMIT = {1: 0.5, 2: 0.5, 3: 100.0}
+# By dimension: the most nodes for which a factorisation beats multigrid.
+DIRECT_LIMIT = {1: 10**9, 2: 400_000, 3: 15_000}
+_STALE_RATIO = 1.5  # a preconditioner serves while c is within this factor of its own
+_PLATEAU = 12  # solves with one c, after which an exact preconditioner pays
+
+
+class FieldOperator:
+    """M + cK on vectors without ghosts. Fixed nodes have the rows of the identity."""
+
+    def __init__(
+        self,
+        batches: Batches,
+        tissue: Tissue,
+        weak_form: WeakForm,
+        field: str,
+        dirichlet: Dirichlet,
+    ) -> None:
+        self.space = space = batches.space
+        self.fixed = dirichlet.owned_nodes
+        self.cells = CellOperator(batches, tissue, field, dirichlet.nodes)
+        self.c = 0.0
+        self._in, self._out = np.zeros((2, space.size))
+        self.facets = None
+        if (form := weak_form.facet_terms(field)) is not None:
+            self.facets = assemble_matrix(space, form)
+            self._facet_in, self._facet_out = self.facets.createVecs()
+
+    def add(self, massed: np.ndarray, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
+        """out += M massed + c K diffused, on vectors with ghosts, not yet gathered."""
+        self.cells.apply(massed, c, diffused, out)
+        if self.facets is not None and c:
+            self._facet_in.array_w[:] = diffused[: self.space.owned]
+            self.facets.mult(self._facet_in, self._facet_out)
+            out[: self.space.owned] += c * self._facet_out.array_r
+
+    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+        source, target = self._with_ghosts(x, y)
+        self.add(source, self.c, source, target)
+        self._without_ghosts(target, x, y)
+
+    def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
+        source, target = self._with_ghosts(x, y)
+        self.cells.precondition(self.c, source, target)
+        self._without_ghosts(target, x, y)
+
+    def _with_ghosts(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.space.comm.size > 1:
+            self._in[: len(x)] = x
+            self.space.halo.update(self._in)
+            x, y = self._in, self._out
+        y.fill(0)
+        return x, y
+
+    def _without_ghosts(self, target: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
+        if target is not y:
+            self.space.halo.gather(target)
+            y[:] = target[: len(y)]
+        if len(self.fixed):
+            y[self.fixed] = x[self.fixed]
+
+    @cached_property
+    def lumped_mass(self) -> np.ndarray:
+        sums, ones = np.zeros(self.space.size), np.ones(self.space.size)
+        self.cells.apply(ones, 0.0, ones, sums)
+        self.space.halo.gather(sums)
+        return sums[: self.space.owned]
+
+    def matrix_free_solver(self, tolerance: float, wishes: Options) -> Krylov:
+        matrix = shell_matrix(self.space.comm, self.space.owned, self.multiply)
+        options = {"ksp_type": "cg", "ksp_norm_type": "natural"}
+        return Krylov(matrix, tolerance, options, wishes, preconditioner=self.precondition)
+
+
+class FieldSolver:
+    def __init__(
+        self,
+        operator: FieldOperator,
+        weak_form: WeakForm,
+        field: str,
+        tolerance: float,
+        wishes: Options,
+    ) -> None:
+        self._operator, self._weak_form, self._field = operator, weak_form, field
+        self._tolerance, self._wishes = tolerance, wishes
+        space = operator.space
+        self._always_assembled = needs_matrix(wishes)
+        self._rate = operator.cells.rate
+        if operator.facets is not None:
+            # Facet terms that rival the mass call for a matrix, like fast diffusion.
+            ratio = operator.facets.getDiagonal().array_r / np.abs(operator.lumped_mass).mean()
+            self._rate = max(self._rate, max(space.comm.allgather(ratio.max(initial=0))))
+        self._limit = _MATRIX_FREE_LIMIT[space.domain.dimension]
+        self._assembled: _Assembled | None = None
+        self._matrix_free = operator.matrix_free_solver(
+            tolerance, {} if self._always_assembled else wishes
+        )
+        self._diagonal = space.collocated and not wishes
+
+    @property
+    def solvers(self) -> list[Krylov]:
+        return [self._matrix_free, *([self._assembled.krylov] if self._assembled else [])]
+
+    def prepare(self, c: float) -> Krylov:
+        if self._always_assembled or c * self._rate > self._limit:
+            self._assembled = self._assembled or _Assembled(
+                self._operator, self._weak_form, self._field, self._tolerance, self._wishes
+            )
+            return self._assembled.prepare(c)
+        self._operator.c = c
+        return self._matrix_free
+
+    def solve(self, c: float, rhs: np.ndarray) -> np.ndarray:
+        if self._diagonal and c * self._rate == 0:
+            return rhs / self._operator.lumped_mass
+        return self.prepare(c).solve(rhs)
+
+
+class _Assembled:
+    """M + cK from the UFL forms. A factorisation preconditions for nearby c too."""
+
+    def __init__(
+        self,
+        operator: FieldOperator,
+        weak_form: WeakForm,
+        field: str,
+        tolerance: float,
+        wishes: Options,
+    ) -> None:
+        space = operator.space
+        self._mass = assemble_matrix(space, weak_form.mass())
+        self._stiffness = assemble_matrix(space, weak_form.stiffness(field))
+        if operator.facets is not None:
+            self._stiffness.axpy(1.0, operator.facets)
+        # One pattern for both makes each later sum a single pass.
+        self._stiffness.axpy(0.0, self._mass, PETSc.Mat.Structure.DIFFERENT)
+        self._mass.axpy(0.0, self._stiffness, PETSc.Mat.Structure.DIFFERENT)
+        fix_rows(self._mass, operator.fixed, 1.0)
+        fix_rows(self._stiffness, operator.fixed, 0.0)
+        self._matrix = self._mass.copy()
+        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._matrix.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
+        if space.global_size <= DIRECT_LIMIT[space.domain.dimension]:
+            defaults = {
+                "ksp_norm_type": "unpreconditioned",
+                **direct_options(space.comm, "cholesky"),
+            }
+        else:
+            defaults = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
+        self.krylov = Krylov(self._matrix, tolerance, {"ksp_type": "cg", **defaults}, wishes)
+        self._c, self._factorised_c, self._repeats = -1.0, -1.0, 0
+
+    def prepare(self, c: float) -> Krylov:
+        if abs(c - self._c) > 1e-13 * c:
+            self._mass.copy(self._matrix, PETSc.Mat.Structure.SAME)
+            self._matrix.axpy(c, self._stiffness, PETSc.Mat.Structure.SAME)
+            self._c, self._repeats = c, 0
+        self._repeats += 1
+        near = self._factorised_c / _STALE_RATIO <= c <= self._factorised_c * _STALE_RATIO
+        reuse = near and self._repeats < _PLATEAU and not self.krylov.is_direct
+        self.krylov.ksp.pc.setReusePreconditioner(reuse)
+        if not reuse:
+            self._factorised_c = c
+        return self.krylov

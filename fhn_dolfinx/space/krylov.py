@@ -1,0 +1,158 @@
+"""A PETSc KSP with options of its own, whose every solve is checked."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+
+from ..errors import BlowUpError, InputError, RunError, warn
+
+type Options = Mapping[str, bool | int | float | str]
+type Action = Callable[[np.ndarray, np.ndarray], None]
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_NEGLIGIBLE = 1e-100  # below this, the squares in a norm underflow
+_NEEDS_NO_MATRIX = (
+    "ksp_rtol",
+    "ksp_atol",
+    "ksp_max_it",
+    "ksp_monitor",
+    "ksp_converged",
+    "ksp_view",
+)
+_numbers = itertools.count()
+
+
+def needs_matrix(options: Options) -> bool:
+    return not all(key.lstrip("-").startswith(_NEEDS_NO_MATRIX) for key in options)
+
+
+def direct_options(comm: MPI.Comm, factorisation: str) -> Options:
+    if comm.size == 1:
+        return {"pc_type": factorisation, "pc_factor_mat_ordering_type": "nd"}
+    return {
+        "pc_type": factorisation,
+        "pc_factor_mat_solver_type": "mumps",
+        "mat_mumps_icntl_14": 100,
+    }
+
+
+class Shell:
+    """An operator or a preconditioner for PETSc, from a function of (input, output) arrays."""
+
+    def __init__(self, action: Action) -> None:
+        self._action = action
+
+    def mult(self, _: Any, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._action(x.array_r, y.array_w)
+
+    apply = mult
+
+
+def shell_matrix(comm: MPI.Comm, owned: int, action: Action) -> PETSc.Mat:
+    matrix = PETSc.Mat().createPython([(owned, None)] * 2, Shell(action), comm)
+    matrix.setUp()
+    return matrix
+
+
+class Krylov:
+    """Solves from a zero guess: callers pass the residual of their own prediction."""
+
+    def __init__(
+        self,
+        matrix: PETSc.Mat,
+        tolerance: float,
+        defaults: Options,
+        wishes: Options,
+        *,
+        preconditioner: Action | None = None,
+        splits: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self._solution, self._rhs = matrix.createVecs()
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOperators(matrix)
+        self.ksp.setTolerances(rtol=tolerance, atol=_NEGLIGIBLE, max_it=2000)
+        self.ksp.setOptionsPrefix(prefix := f"fhn{next(_numbers)}_")
+        if preconditioner is not None:
+            self.ksp.pc.setType("python")
+            self.ksp.pc.setPythonContext(Shell(preconditioner))
+        self.iterations = self.solves = 0
+        wishes = {key.lstrip("-"): value for key, value in wishes.items()}
+        # Defaults that belong to a solver or a preconditioner go when the user replaces it.
+        if "pc_type" in wishes:
+            factorises = wishes["pc_type"] in ("lu", "cholesky")
+            own = direct_options(matrix.comm.tompi4py(), "lu") if factorises else {}
+            defaults = {"ksp_type": defaults["ksp_type"]}
+            defaults |= {} if "pc_factor_mat_solver_type" in wishes else dict(own)
+        if "ksp_type" in wishes:
+            defaults = {key: value for key, value in defaults.items() if key[:4] != "ksp_"}
+        self._database = PETSc.Options(prefix)
+        self._keys = [*defaults, *wishes]
+        for key, value in {**defaults, **wishes}.items():
+            self._database[key] = "" if value is True else value
+        self._wishes = wishes
+        self._guarded(self.ksp.setFromOptions)
+        if splits and self.ksp.pc.getType() == "fieldsplit":
+            sets = [(k, PETSc.IS().createGeneral(rows, matrix.comm)) for k, rows in splits.items()]
+            self.ksp.pc.setFieldSplitIS(*sets)
+        self.is_direct = self.ksp.getType() == "preonly"
+        if self.is_direct and self.ksp.pc.getType() not in ("lu", "cholesky", "redundant"):
+            warn(
+                'solver.petsc: ksp_type = "preonly" is exact only with pc_type "lu" or "cholesky".'
+            )
+
+    def _guarded(self, action: Callable[[], object]) -> None:
+        try:
+            action()
+        except PETSc.Error as error:
+            lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
+            cause = " ".join(line for line in lines if line and "() at " not in line)[:300]
+            if self._wishes and not self.solves:
+                raise InputError(f"solver.petsc: PETSc refuses the options: {cause}") from error
+            raise RunError(f"PETSc failed: {cause}. Try other solver.petsc options.") from error
+
+    def check_options(self) -> None:
+        """Refuse the wishes that PETSc does not read. Some are read only by a solve."""
+        self._rhs.set(1.0)
+        self._guarded(lambda: self.ksp.solve(self._rhs, self._solution))
+        unused = [key for key in self._wishes if not self._database.used(key)]
+        comm = self.ksp.comm.tompi4py()
+        unused = sorted(set(unused).intersection(*comm.allgather(unused)))
+        if unused:
+            raise InputError(
+                f"solver.petsc.{unused[0]}: PETSc does not use this option with ksp_type = "
+                f'"{self.ksp.getType()}" and pc_type = "{self.ksp.pc.getType()}". '
+                "Correct its name, or remove it."
+            )
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """The result is valid until the next solve."""
+        self._rhs.array_w.reshape(rhs.shape)[...] = rhs
+        self._guarded(lambda: self.ksp.solve(self._rhs, self._solution))
+        self.solves += 1
+        self.iterations += self.ksp.its
+        reason = self.ksp.getConvergedReason()
+        if reason < 0:
+            if not self._rhs.norm() < 1e100:
+                raise BlowUpError
+            raise RunError(
+                f"the linear solver failed with {_REASONS[reason]} after {self.ksp.its} "
+                "iterations. Take shorter steps, or change solver.petsc: "
+                '{ ksp_type = "preonly", pc_type = "lu" } is the most robust.'
+            )
+        return self._solution.array_r.reshape(rhs.shape)
+
+    def precondition(self, residual: np.ndarray, out: np.ndarray) -> None:
+        self._rhs.array_w[:] = residual
+        self.ksp.pc.apply(self._rhs, self._solution)
+        out[:] = self._solution.array_r
+
+    def __del__(self) -> None:
+        # PETSc's table of options is global, and would grow through a parameter sweep.
+        if not PETSc.Sys.isFinalized():
+            for key in getattr(self, "_keys", ()):
+                self._database.delValue(key)

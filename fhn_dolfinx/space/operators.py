@@ -1,0 +1,129 @@
+"""M and K of one field, applied cell by cell without a matrix."""
+
+import itertools
+
+import basix
+import numpy as np
+
+from ..geometry.domain import inverses, measures
+from .batches import Batches
+from .tissue import Tissue
+
+
+class CellOperator:
+    """`apply` and `precondition` add this rank's cells to a vector with ghosts."""
+
+    def __init__(self, batches: Batches, tissue: Tissue, field: str, fixed: np.ndarray) -> None:
+        space, domain = batches.space, tissue.domain
+        self._batches = batches.count
+        uniform = domain.affine and tissue.diffusion_is_cellwise(field)
+        metric = _metric(tissue, field, domain.centre if uniform else space.rule.points)
+        metric = metric[: domain.owned_cells]
+
+        def mean(values: np.ndarray) -> np.ndarray:
+            weights = space.rule.weights / space.rule.weights.sum()
+            return values[:, 0] if values.shape[1] == 1 else np.tensordot(values, weights, (1, 0))
+
+        measure, mean_metric = mean(batches.measure), mean(metric)
+        rows, columns = np.triu_indices(domain.dimension)
+        rates = mean_metric[:, rows == columns].sum(axis=1) / measure
+        #: The mean of γ/h² over cells and summed over axes: how fast diffusion crosses a cell.
+        self.rate: float = space.comm.allreduce(float(rates.sum())) / domain.global_cells
+
+        inverse_total = 1 / space.summed(measure[:, None])
+        inverse_total[fixed] = 0
+        share = measure[:, None] * inverse_total[space.dofs[: len(measure), batches.order]]
+        gradients = _gradient_table(batches, uniform)
+        modes, spectrum = _modes(batches)
+        self._kernel = batches.kernel(
+            "operator.c",
+            {
+                "UNIFORM": uniform,
+                "GRADIENTS": len(space.rule.weights)
+                if batches.tensor
+                else len(gradients) // domain.dimension,
+            },
+            {
+                "metric": batches.batched(metric),
+                "mean": batches.batched(np.column_stack([mean_metric, measure]), padding=None),
+                "share": batches.batched(share),
+                "mass": _reference_mass(batches),
+                "to_gradients": gradients.T,
+                "from_gradients": gradients,
+                "to_modes": modes,
+                "from_modes": modes.T,
+                "spectrum": spectrum,
+            },
+        )
+        self._apply = self._kernel.function("apply", "plpdpp")
+        self._precondition = self._kernel.function("precondition", "pldpp")
+
+    def apply(self, massed: np.ndarray, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
+        """out += M massed + c K diffused, without the terms on facets."""
+        self._apply(
+            self._kernel.data,
+            self._batches,
+            massed.ctypes.data,
+            c if self.rate else 0.0,
+            diffused.ctypes.data,
+            out.ctypes.data,
+        )
+
+    def precondition(self, c: float, residual: np.ndarray, out: np.ndarray) -> None:
+        """out += nearly (M + cK)⁻¹ residual, on the nodes that are not fixed."""
+        self._precondition(
+            self._kernel.data, self._batches, c, residual.ctypes.data, out.ctypes.data
+        )
+
+
+def _metric(tissue: Tissue, field: str, points: np.ndarray) -> np.ndarray:
+    """The upper triangle of |J| J⁺ D J⁺ᵀ: (cells, points, entries)."""
+    rows, columns = np.triu_indices(tissue.domain.dimension)
+    gamma = tissue.uniform_diffusion(field)
+
+    def entries(cells: slice) -> np.ndarray:
+        jacobians = tissue.domain.jacobians(points, cells)
+        inverse = inverses(jacobians)
+        left = (
+            inverse @ tissue.diffusion(field, points, cells) if gamma is None else gamma * inverse
+        )
+        return (
+            measures(jacobians)[..., None] * (left @ inverse.swapaxes(-1, -2))[..., rows, columns]
+        )
+
+    return tissue.tabulate(entries, (len(points), len(rows)))
+
+
+def _reference_mass(batches: Batches) -> np.ndarray:
+    return batches.values.T @ (batches.axis_rule.weights[:, None] * batches.values)
+
+
+def _gradient_table(batches: Batches, uniform: bool) -> np.ndarray:
+    rule, space = batches.axis_rule, batches.space
+    if batches.tensor:  # from values at an axis's points to derivatives at them
+        return batches.gradients[0] @ np.linalg.pinv(batches.values)
+    if not uniform:
+        return np.concatenate(np.sqrt(rule.weights)[:, None] * batches.gradients)
+    # A gradient has one degree less, and so far fewer coefficients than there are points.
+    orthonormal = basix.tabulate_polynomials(
+        basix.PolynomialType.legendre, space.element.cell_type, space.degree - 1, rule.points
+    )
+    return np.concatenate((orthonormal * rule.weights) @ batches.gradients)
+
+
+def _modes(batches: Batches) -> tuple[np.ndarray, np.ndarray]:
+    """The M-orthonormal eigenvectors of K on an ideal cell, and each one's part in the metric."""
+    dimension, gradients = batches.space.domain.dimension, batches.gradients
+    stiffness = np.einsum(
+        "aqi,q,bqj->abij", gradients, batches.axis_rule.weights, gradients, optimize=True
+    )
+    # An equilateral simplex, distorted a little to make the eigenvectors unique.
+    ideal = np.linalg.inv((1 + np.diag(1 + 1e-2 * np.arange(len(gradients)) ** 1.5)) / 2)
+    root = np.linalg.inv(np.linalg.cholesky(_reference_mass(batches)))
+    modes = root.T @ np.linalg.eigh(root @ np.tensordot(ideal, stiffness) @ root.T)[1]
+    energies = (modes * (stiffness @ modes)).sum(axis=2)
+    rows, columns = np.triu_indices(dimension)
+    if not batches.tensor:
+        return modes, (energies[rows, columns] * np.where(rows == columns, 1, 2)[:, None]).T
+    along_axes = np.array(list(itertools.product(energies[0, 0], repeat=dimension)))
+    return modes, along_axes[:, rows] * (rows == columns)

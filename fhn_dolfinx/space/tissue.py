@@ -1,0 +1,162 @@
+"""Parameters, diffusion and formulas at reference points of the cells, regions included."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..case.equations import Diffusion, Equations, Term
+from ..case.schema import Case
+from ..case.symbolic import COORDINATES, T, at_points, evaluate, has_jumps
+from ..errors import InputError, located
+from ..geometry import fibres, shapes
+from ..geometry.domain import Cells, Domain, inverses
+from ..geometry.places import Places
+from ..parallel import collectively
+
+type Values = dict[sympy.Symbol, Any]
+
+
+def just_inside(domain: Domain, reference: np.ndarray) -> np.ndarray:
+    """Points on a facet take the cell's own side of a jump that follows the facet."""
+    return reference + 1e-9 * (domain.centre - reference)
+
+
+class Tissue:
+    def __init__(self, case: Case, equations: Equations, domain: Domain) -> None:
+        self.equations, self.domain = equations, domain
+        self.places = Places(domain, self._holds)
+        self._regions = []
+        for index, (region, terms) in enumerate(zip(case.region, equations.regions, strict=True)):
+            with located(f"region[{index}].where"):
+                self._regions.append((self.places.cells(region.where), terms))
+        self.constants: dict[sympy.Symbol, float] = {}  # the parameters that are alike everywhere
+        for symbol, term in equations.parameters.items():
+            overridden = any(symbol in terms.parameters for _, terms in self._regions)
+            if not overridden and term.expression.free_symbols <= self.constants.keys():
+                self.constants[symbol] = float(term.values(self.constants))
+        self.varying = {*COORDINATES, *equations.parameters} - self.constants.keys()
+        if equations.fibres and len(equations.fibres) < domain.ambient_dimension:
+            raise InputError(f"mesh.fibres: give {domain.ambient_dimension} components.")
+        if equations.anisotropic and not equations.fibres and domain.fibres is None:
+            raise InputError("mesh.fibres: diffusion along fibres needs them. Give [1, 0, 0], say.")
+
+    def _holds(self, condition: str, points: np.ndarray) -> np.ndarray:
+        term = self.equations.expanded(self.equations.conditions[condition])
+        truth = evaluate(term.expression, at_points(points)) != 0
+        return np.broadcast_to(truth, points.shape[:-1]).copy()
+
+    def values(self, reference: np.ndarray, cells: Cells, t: float = 0.0) -> Values:
+        """Every symbol of space and time, as an array that broadcasts to (cells, points)."""
+        values: Values = {**at_points(self.domain.points(reference, cells)), **self.constants, T: t}
+        for symbol, term in self.equations.parameters.items():
+            if symbol not in self.constants:
+                overrides = [(mask, terms.parameters.get(symbol)) for mask, terms in self._regions]
+                values[symbol] = self._by_region(term, overrides, values, cells)
+        return values
+
+    def _by_region(
+        self,
+        term: Term,
+        overrides: list[tuple[np.ndarray, Term | None]],
+        values: Values,
+        cells: Cells,
+        minimum: float = -np.inf,
+    ) -> np.ndarray:
+        """Each term where it applies; of overlapping regions, the last."""
+        result = np.empty(values[COORDINATES[0]].shape)
+        remaining = np.ones(len(result), bool)
+        applying = [(mask[cells], own) for mask, own in reversed(overrides) if own is not None]
+        for mask, own in [*applying, (remaining, term)]:
+            chosen = mask & remaining
+            known = {s: values[s][chosen] if np.ndim(values[s]) else values[s] for s in values}
+            result[chosen] = own.values(known, minimum=minimum)
+            remaining &= ~chosen
+        return result
+
+    def sided(self, reference: np.ndarray, *terms: Term) -> np.ndarray:
+        """The reference points at which to evaluate these terms."""
+        parameters = [*self.equations.parameters.values()]
+        parameters += [term for _, own in self._regions for term in own.parameters.values()]
+        jumps = any(has_jumps(term.expression) for term in (*terms, *parameters))
+        return just_inside(self.domain, reference) if jumps else reference
+
+    def tabulate(
+        self, function: Callable[[slice], np.ndarray], shape: tuple[int, ...]
+    ) -> np.ndarray:
+        """An array of (cells, *shape) from a function of some cells. Collective."""
+        table = np.empty((self.domain.local_cells, *shape))
+        with collectively(self.domain.comm):
+            for cells in self.domain.chunks(int(np.prod(shape)), len(table)):
+                table[cells] = function(cells)
+        return table
+
+    def sample(self, term: Term, reference: np.ndarray, t: float = 0.0) -> np.ndarray:
+        """(cells, points). Collective."""
+        points = self.sided(reference, term)
+        return self.tabulate(
+            lambda cells: term.values(self.values(points, cells, t)), (len(points),)
+        )
+
+    def uniform_diffusion(self, field: str) -> float | None:
+        """γ, if it is one number for the whole domain."""
+        first, *others = self.equations.diffusions_of(field)
+        if others or not first.isotropic or first.along.expression.free_symbols & self.varying:
+            return None
+        return float(first.along.values(self.constants, minimum=0))
+
+    def diffusion_is_cellwise(self, field: str) -> bool:
+        """Whether the tensor is constant in each cell."""
+        parts = self.equations.diffusions_of(field)
+        terms = [term for part in parts for term in (part.along, part.across)]
+        if not all(part.isotropic for part in parts):
+            terms += self.equations.fibres
+            nodal = self.domain.fibres is not None and self.domain.fibres.shape[1] > 1
+            if nodal or not self.domain.affine:
+                return False
+        return not any(term.expression.free_symbols & self.varying for term in terms)
+
+    def diffusivities(self, field: str, reference: np.ndarray, cells: Cells) -> list[np.ndarray]:
+        """Along and across the fibres: (cells, points) each."""
+        base: Diffusion = self.equations.diffusion[field]
+        terms = [
+            t for part in self.equations.diffusions_of(field) for t in (part.along, part.across)
+        ]
+        values = self.values(self.sided(reference, *terms), cells)
+        result = []
+        for kind in ("along", "across"):
+            overrides = [
+                (mask, getattr(own.diffusion.get(field), kind, None)) for mask, own in self._regions
+            ]
+            result.append(self._by_region(getattr(base, kind), overrides, values, cells, minimum=0))
+        return result
+
+    def diffusion(self, field: str, reference: np.ndarray, cells: Cells) -> np.ndarray:
+        """The tensor D: (cells, points, 3, 3)."""
+        along, across = (d[..., None, None] for d in self.diffusivities(field, reference, cells))
+        tensor = across * np.eye(3)
+        if (along != across).any():
+            tensor += (along - across) * fibres.outer(self._tangent_fibres(reference, cells))
+        return tensor
+
+    def _tangent_fibres(self, reference: np.ndarray, cells: Cells) -> np.ndarray:
+        domain = self.domain
+        jacobians = domain.jacobians(reference, cells)
+        vectors = np.zeros(jacobians.shape[:3])
+        if self.equations.fibres or domain.fibres is None:
+            values = self.values(self.sided(reference, *self.equations.fibres), cells)
+            for axis, term in enumerate(self.equations.fibres):
+                vectors[..., axis] = term.values(values)
+        else:
+            tensors = domain.fibres[cells]
+            if not np.isfinite(tensors).all():
+                raise InputError("mesh.fibres: a fibre is NaN or missing. Use 0 for no fibre.")
+            if tensors.shape[1] > 1:
+                tensors = np.einsum(
+                    "pn,cnij->cpij", shapes.basis(domain.element, reference), tensors
+                )
+            vectors[:] = fibres.principal(tensors)
+        tangent = (jacobians @ (inverses(jacobians) @ vectors[..., None]))[..., 0]
+        lengths = [np.linalg.norm(part, axis=-1, keepdims=True) for part in (tangent, vectors)]
+        return tangent * (lengths[0] > 1e-8 * lengths[1])

@@ -1,0 +1,51 @@
+"""Backward differentiation of order 1 to 5 on any grid, with extrapolated reaction."""
+
+import itertools
+
+import numpy as np
+
+from ..space.system import System
+from .history import History
+from .polynomials import slope_weights, value_weights
+from .scheme import Scheme
+
+
+class Bdf(Scheme):
+    def __init__(self, system: System, order: int) -> None:
+        super().__init__(system)
+        self.order = order
+        self.start_steps = order if order > 2 else order - 1
+
+    def advance(self, history: History, t: float, size: float, corrects: bool = True) -> np.ndarray:
+        nodes = history.offsets[: self.order]
+        leading, *others = slope_weights([size, *nodes], 0)
+        # The guess takes one level more than the reaction, so the solve has only the error to find.
+        guess = value_weights(history.offsets[: self.order + 1], size)
+        rows = [[-weight / leading for weight in others], value_weights(nodes, size), guess]
+        history.combine(rows, self._work)
+        self.system.correct(1 / leading, t, *self._work)
+        return self._work[2]
+
+    def start(self, history: History, times: list[float], sizes: list[float]) -> None:
+        """The first k levels at once, by sweeps of Euler steps that each gain an order.
+
+        They converge to the polynomial that satisfies the equation at every new level.
+        """
+        if self.order == 2:
+            return super().start(history, times, sizes)
+        nodes = [0.0, *itertools.accumulate(sizes)]
+        slopes = np.array([slope_weights(nodes, index) for index in range(1, len(nodes))])
+        levels = np.repeat(history[0][None], len(nodes), axis=0)
+        past, shifted, state = self._work
+        for _ in range(self.order + 1):
+            derivatives = np.tensordot(slopes, levels, 1)
+            shift = np.zeros_like(state)
+            for index, size in enumerate(sizes, start=1):
+                state[:] = np.add(levels[index], shift, out=shifted)
+                np.subtract(shifted, size * derivatives[index - 1], out=past)
+                self.system.correct(size, times[index], past, shifted, state)
+                np.subtract(state, levels[index], out=shift)
+                levels[index] = state
+        for level, size in zip(levels[1:], sizes, strict=True):
+            history.push(level, size)
+        return None

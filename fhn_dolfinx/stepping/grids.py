@@ -1,0 +1,87 @@
+"""Time is cut into segments at the edges of stimuli, and segments into steps."""
+
+import bisect
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from ..case.schema import Stimulus, Time
+
+_SLACK = 1e-9  # of a step: rounding must not add one
+
+
+def same_time(a: float, b: float) -> bool:
+    return abs(a - b) <= 2e-15 * max(abs(a), abs(b))
+
+
+@dataclass(frozen=True)
+class Segment:
+    """A stretch of time in which no stimulus switches."""
+
+    start: float
+    end: float
+    active: tuple[bool, ...]
+
+
+def _pulses(stimulus: Stimulus, end: float) -> list[float]:
+    if stimulus.period is None:
+        return [stimulus.start]
+    count = min(math.ceil((end - stimulus.start) / stimulus.period), stimulus.count or math.inf)
+    return [stimulus.start + index * stimulus.period for index in range(int(count))]
+
+
+def segments(stimuli: Sequence[Stimulus], end: float) -> Iterator[Segment]:
+    trains = [(_pulses(stimulus, end), stimulus.duration) for stimulus in stimuli]
+    edges = {t + lag for starts, duration in trains for t in starts for lag in (0, duration)}
+    start = 0.0
+    for stop in [*sorted(t for t in edges if t < end and not same_time(t, end)), end]:
+        if not same_time(start, stop):
+            middle = (start + stop) / 2
+            active = tuple(
+                (begun := bisect.bisect(starts, middle)) > 0 and middle < starts[begun - 1] + length
+                for starts, length in trains
+            )
+            yield Segment(start, stop, active)
+            start = stop
+
+
+class Grid:
+    """Steps 0..count − 1 cross [start, end]: at least `fewest`, and none longer than asked."""
+
+    def __init__(self, time: Time, start: float, end: float, fewest: int) -> None:
+        self._start, self._end = start, end
+        self.paired = time.intervals is not None  # the exponential grid's intervals have two steps
+        if time.intervals is None:
+            assert time.step is not None
+            slack = _SLACK + 4 * math.ulp(end) / time.step
+            self.count = max(fewest, math.ceil((end - start) / time.step - slack))
+        else:
+            # On the paper's grid t = T (e^s − 1)/(e − 1), the levels are uniform in s.
+            self._base = start + time.end / (math.e - 1)
+            self._span = math.log1p((end - start) / self._base)
+            self.count = 2 * max(-(-fewest // 2), math.ceil(time.intervals * self._span - _SLACK))
+
+    def _elapsed(self, index: int) -> float:
+        if not self.paired:
+            return (self._end - self._start) * index / self.count
+        if index % 2:
+            return (self._elapsed(index - 1) + self._elapsed(index + 1)) / 2
+        return self._base * math.expm1(self._span * index / self.count)
+
+    def time(self, index: int) -> float:
+        """The time after `index` steps."""
+        return self._end if index == self.count else self._start + self._elapsed(index)
+
+    def size(self, index: int) -> float:
+        if not self.paired:
+            return (self._end - self._start) / self.count
+        first = index - index % 2
+        return (self._elapsed(first + 2) - self._elapsed(first)) / 2
+
+    def index_of(self, t: float) -> int | None:
+        """The number of steps after which the time is `t`, if there is one."""
+        near = bisect.bisect(range(self.count + 1), t, key=self.time)
+        for index in (near - 1, min(near, self.count)):
+            if abs(self.time(index) - t) <= _SLACK * self.size(0) + 4 * math.ulp(t):
+                return index
+        return None
