@@ -1,0 +1,131 @@
+"""Convergence studies: errors and observed orders under refinement in space or in time."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .case.loading import load_case
+from .case.schema import Case
+from .errors import InputError
+from .geometry.domain import measures
+from .observers.errors import Errors
+from .observers.probes import PointValues
+from .simulation import Simulation
+from .space.collocation import gauss
+
+_MAX_SAMPLES = 200_000
+_FLOOR = 0.3  # of the finest error: the other error matters from here on
+_ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Level:
+    size: float  # the mean cell diameter, the longest step, or the tolerance
+    unknowns: int
+    steps: int
+    errors: dict[str, float]  # against the exact solution, or the level before
+    orders: dict[str, float]
+
+
+def _refinement(case: Case, axis: str, level: int) -> dict[str, Any]:
+    time = case.time
+    if axis == "space":
+        return {"mesh.refine": case.mesh.refine + level}
+    if time.step:
+        return {"time.step": time.step / 2**level}
+    if time.intervals:
+        return {"time.intervals": time.intervals * 2**level}
+    return {"time.tolerance": (time.tolerance or 1) / 10**level}
+
+
+class Study:
+    """Iterating runs each level in turn. Without an exact solution, final states are compared."""
+
+    def __init__(self, case: Case, axis: str, levels: int, comm: MPI.Comm) -> None:
+        self._case, self._axis, self._count, self._comm = case, axis, levels, comm
+        self.exact = any(field.exact is not None for field in case.fields.values())
+        if case.initial is not None:
+            raise InputError("initial.run: a stored state cannot be refined. Give formulas.")
+        adaptive = case.time.tolerance is not None
+        self.size_name = "h" if axis == "space" else "tolerance" if adaptive else "step"
+        self._samples: tuple[np.ndarray, np.ndarray] | None = None
+        self._first: dict[str, np.ndarray] = {}
+        self.levels: list[Level] = []
+
+    def __iter__(self) -> Iterator[Level]:
+        previous: dict[str, np.ndarray] = {}
+        for index in range(self._count):
+            simulation, errors, final = self._solve(self._axis, index)
+            self._first = self._first or final
+            errors = errors if self.exact else self._distances(previous, final)
+            size, before = self._size(simulation), self.levels[-1] if self.levels else None
+            orders = {
+                name: math.log(before.errors[name] / error) / math.log(before.size / size)
+                for name, error in errors.items()
+                if before and before.errors.get(name) and error and before.size != size
+            }
+            unknowns = simulation._space.global_size * len(final)
+            self.levels.append(Level(size, unknowns, simulation._driver.steps, errors, orders))
+            previous = final
+            yield self.levels[-1]
+
+    def verdict(self) -> str:
+        """Measures the other error by one more run, and says whether it has become the floor."""
+        other = "time" if self._axis == "space" else "space"
+        finest = self.levels[-1].errors
+        others = self._distances(self._first, self._solve(other, 1)[2])
+        name = max(finest, key=lambda name: others[name] / max(finest[name], _ROUNDING))
+        estimate = f"{others[name]:.1e} in {name}"
+        if max(finest.values()) < _ROUNDING:
+            return "The errors are at the floor of rounding, so the orders mean nothing."
+        if others[name] < _FLOOR * max(finest[name], _ROUNDING):
+            return f"The error in {other}, about {estimate}, is too small to matter here."
+        remedy = "Shorten the steps" if other == "time" else "Refine the mesh or raise the degree"
+        return f"The error in {other}, about {estimate}, is now the floor. {remedy} to lower it."
+
+    def _solve(
+        self, axis: str, level: int
+    ) -> tuple[Simulation, dict[str, float], dict[str, np.ndarray]]:
+        case = load_case(self._case, _refinement(self._case, axis, level))
+        simulation = Simulation(case, comm=self._comm)
+        space, history = simulation._space, simulation._driver.history
+        errors = Errors(space, simulation._tissue)
+        errors.measure(0.0, history[0])
+        for step in simulation._steps():
+            errors.observe(step)
+        self._samples = self._samples or self._sample_points(simulation)
+        values = PointValues(space, self._samples[0])
+        final = values.collect(values.own(history[0]))
+        return simulation, errors.largest, dict(zip(case.fields, final, strict=True))
+
+    def _sample_points(self, simulation: Simulation) -> tuple[np.ndarray, np.ndarray]:
+        """Quadrature points and weights of the coarsest mesh, or of every nth of its cells."""
+        domain = simulation._space.domain
+        rule = gauss(domain.shape, 2 * simulation._space.degree + 4)
+        stride = -(-domain.global_cells * len(rule.weights) // _MAX_SAMPLES)
+        cells = np.flatnonzero(domain.cell_numbers[: domain.owned_cells] % stride == 0)
+        points = domain.points(rule.points, cells).reshape(-1, 3)
+        weights = stride * rule.weights * measures(domain.jacobians(rule.points, cells))
+        return np.concatenate(self._comm.allgather(points)), np.concatenate(
+            self._comm.allgather(weights.ravel())
+        )
+
+    def _distances(self, a: dict[str, np.ndarray], b: dict[str, np.ndarray]) -> dict[str, float]:
+        assert self._samples is not None
+        return {
+            name: math.sqrt(np.nansum(self._samples[1] * (a[name] - b[name]) ** 2)) for name in a
+        }
+
+    def _size(self, simulation: Simulation) -> float:
+        domain = simulation._space.domain
+        if self._axis == "space":
+            total = self._comm.allreduce(float(domain.diameters()[: domain.owned_cells].sum()))
+            coarsest = self.levels[0].size if self.levels else total / domain.global_cells
+            return coarsest / 2 ** len(self.levels)
+        plan = simulation._driver.planned_steps()
+        return plan[1] if plan else float(simulation.case.time.tolerance or 0)

@@ -1,0 +1,1 @@
+"""Observers hear of each accepted step, and change nothing."""

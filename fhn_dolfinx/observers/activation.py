@@ -1,0 +1,53 @@
+"""activations.csv: each beat's activation and recovery at the probes."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..parallel import on_root
+from ..record import replace_file
+from ..stepping.history import Step
+from .beats import Beats
+from .observer import Memory, Nodal, Observer
+from .probes import PointValues
+from .tables import row_text
+
+
+class Activations(Observer):
+    files = ("activations.csv",)
+
+    def __init__(self, comm: MPI.Comm, probes: PointValues, row: int, threshold: float) -> None:
+        self._comm, self._probes, self._row, self._threshold = comm, probes, row, threshold
+
+    def start(self, folder: Path, state: np.ndarray) -> None:
+        self.resume(folder, state, {"times": []}, {})
+
+    def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
+        probes, self._path = self._probes, folder / self.files[0]
+        times = np.array(memory["times"], float).reshape(-1, 2, len(probes.points))
+        self._beats = Beats(
+            self._threshold, probes.own(state[self._row]), times[..., probes.indices]
+        )
+        self.save()
+
+    def observe(self, step: Step) -> None:
+        probes, levels = self._probes, step.history.levels
+
+        def in_every_slot(chosen: np.ndarray) -> np.ndarray:
+            return np.array([probes.own(level[self._row], chosen) for level in levels])
+
+        self._beats.update(step, probes.own(step.state[self._row]), in_every_slot)
+
+    def save(self) -> tuple[Memory, Nodal]:
+        self._beats.extend(self._comm.allreduce(len(self._beats.times), op=MPI.MAX))
+        times = self._probes.collect(self._beats.times)
+        listed = np.where(np.isnan(times), np.array(None), times)
+        rows = (
+            row_text((probe, beat, *listed[beat, :, probe]))
+            for probe, beat in np.argwhere(np.isfinite(times[:, 0].T)).tolist()
+        )
+        header = "probe,beat,activation,recovery\n"
+        on_root(self._comm, lambda: replace_file(self._path, header + "".join(rows)))
+        return {"times": listed.tolist()}, {}

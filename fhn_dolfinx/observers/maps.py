@@ -1,0 +1,62 @@
+"""maps.vtkhdf: activation, recovery, duration and conduction velocity, a frame for each beat."""
+
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..geometry import shapes
+from ..geometry.domain import inverses
+from ..stepping.history import Step
+from .beats import Beats
+from .observer import Memory, Nodal, Observer
+from .slabs import Layout
+from .vtkhdf import Series
+
+_NAMES = ("activation", "recovery", "duration", "velocity")
+
+
+class Maps(Observer):
+    files = ("maps.vtkhdf",)
+
+    def __init__(self, layout: Layout, row: int, threshold: float) -> None:
+        self._layout, self._space, self._row, self._threshold = layout, layout.space, row, threshold
+
+    def start(self, folder: Path, state: np.ndarray) -> None:
+        self.resume(folder, state, {}, {})
+
+    def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
+        self._path = folder / self.files[0]
+        self._beats = Beats(self._threshold, state[self._row], nodal.get("times"))
+
+    def observe(self, step: Step) -> None:
+        levels = step.history.levels[:, self._row]
+        self._beats.update(step, step.state[self._row], lambda nodes: levels[:, nodes])
+
+    def save(self) -> tuple[Memory, Nodal]:
+        beats, space = self._beats, self._space
+        beats.extend(max(1, space.comm.allreduce(len(beats.times), op=MPI.MAX)))
+        # On the solver's own nodes: a map has gaps and jumps, and must not be interpolated.
+        series = Series(
+            self._layout, self._path, space.element.points, _NAMES, range(len(beats.times))
+        )
+        series.create()
+        for activation, recovery in beats.times:
+            series.append([activation, recovery, recovery - activation, self._velocity(activation)])
+        return {}, {"times": beats.times}
+
+    def _velocity(self, activation: np.ndarray) -> np.ndarray:
+        """1/|grad T| at each node, from the mean over the cells that the wave has crossed."""
+        space, domain = self._space, self._space.domain
+        nodes = space.element.points
+        gradients = shapes.basis_gradients(space.element, nodes)
+        slowness = np.empty((domain.owned_cells, len(nodes)))
+        for cells in domain.chunks(len(nodes)):
+            inverse = inverses(domain.jacobians(domain.centre if domain.affine else nodes, cells))
+            times = activation[space.dofs[cells]]
+            slopes = np.tensordot(times - times[:, :1], gradients, (1, 2)).swapaxes(1, 2)
+            slowness[cells] = np.linalg.norm((slopes[..., None] * inverse).sum(axis=2), axis=-1)
+        known = np.isfinite(slowness)
+        total, count = space.summed(np.where(known, slowness, 0)), space.summed(known)
+        return np.divide(count, total, out=np.full(space.size, np.nan), where=total > 0)

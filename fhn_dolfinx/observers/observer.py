@@ -1,0 +1,94 @@
+"""What an observer is, and when it samples."""
+
+import abc
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..stepping.history import Step
+
+type Memory = dict[str, Any]  # fit for JSON; rank 0's is stored
+type Nodal = dict[str, np.ndarray]  # arrays whose last axis runs over the nodes
+
+
+class Observer(abc.ABC):
+    """Making one checks its input and writes nothing. All methods are collective."""
+
+    files: tuple[str, ...] = ()
+
+    @abc.abstractmethod
+    def start(self, folder: Path, state: np.ndarray) -> None:
+        """Begin at t = 0."""
+
+    @abc.abstractmethod
+    def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
+        """Begin where `save` was called, and drop all that was written after it."""
+
+    @abc.abstractmethod
+    def observe(self, step: Step) -> None: ...
+
+    @abc.abstractmethod
+    def save(self) -> tuple[Memory, Nodal]:
+        """Bring the files up to date, and return what `resume` needs."""
+
+    def flush(self) -> None:  # noqa: B027
+        """Write what is buffered."""
+
+    def finish(self, t: float, state: np.ndarray) -> None:  # noqa: B027
+        """The run has reached its end. A run that goes on later undoes this."""
+
+
+class Schedule:
+    """The multiples of `every`; without it, the end of every step."""
+
+    def __init__(self, every: float | None) -> None:
+        self.every, self.count, self.last = every, 0, 0.0
+
+    def due(self, step: Step) -> Iterator[float]:
+        if self.every is None:
+            self.last = step.t
+            yield step.t
+            return
+        slack = 1e-9 * min(self.every, step.size) + 4 * math.ulp(step.t)
+        while (t := (self.count + 1) * self.every) <= step.t + slack:
+            self.count += 1
+            self.last = step.t if t >= step.t - slack else t
+            yield self.last
+
+
+class Sampler(Observer):
+    """An observer that records the state at the start, on a schedule, and at the end."""
+
+    def __init__(self, every: float | None) -> None:
+        self._schedule = Schedule(every)
+
+    @abc.abstractmethod
+    def _open(self, folder: Path, memory: Memory | None) -> None: ...
+
+    @abc.abstractmethod
+    def _record(self, t: float, state: np.ndarray) -> None: ...
+
+    @abc.abstractmethod
+    def _memory(self) -> Memory: ...
+
+    def start(self, folder: Path, state: np.ndarray) -> None:
+        self._open(folder, None)
+        self._record(0.0, state)
+
+    def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
+        vars(self._schedule).update(memory["schedule"])
+        self._open(folder, memory)
+
+    def observe(self, step: Step) -> None:
+        for t in self._schedule.due(step):
+            self._record(t, step.state_at(t))
+
+    def save(self) -> tuple[Memory, Nodal]:
+        return {"schedule": dict(vars(self._schedule)), **self._memory()}, {}
+
+    def finish(self, t: float, state: np.ndarray) -> None:
+        if t > self._schedule.last:
+            self._record(t, state)

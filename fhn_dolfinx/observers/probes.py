@@ -1,0 +1,68 @@
+"""probes.csv: the fields at given points."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..errors import InputError
+from ..geometry import shapes
+from ..geometry.location import locate
+from ..space.discretisation import Discretisation
+from .tables import TableSampler
+
+
+class PointValues:
+    """Evaluates vectors at points. Each rank answers for its own `indices`."""
+
+    def __init__(self, space: Discretisation, points: np.ndarray) -> None:
+        self._comm, self.points = space.comm, points
+        location = locate(space.domain, points)
+        self.found, self.indices = location.found, location.indices
+        self._dofs = space.dofs[location.cells].astype(np.intp)
+        self._basis = shapes.basis(space.element, location.reference)
+        self._owners = np.concatenate(self._comm.allgather(self.indices))
+
+    def own(self, vectors: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(..., nodes) → (..., own points)"""
+        nodal = vectors.take(self._dofs[chosen], axis=-1)
+        return np.einsum("...pn,pn->...p", nodal, self._basis[chosen])
+
+    def collect(self, own: np.ndarray) -> np.ndarray:
+        """(..., own points) → (..., all points) on every rank, with NaN where none was found."""
+        values = np.full((*own.shape[:-1], len(self.points)), np.nan)
+        values[..., self._owners] = np.concatenate(self._comm.allgather(own), axis=-1)
+        return values
+
+
+def place_probes(space: Discretisation, points: np.ndarray) -> PointValues:
+    domain = space.domain
+    values = PointValues(space, points)
+    if not values.found.all():
+        index, size = int(values.found.argmin()), domain.ambient_dimension
+        low, high = domain.bounding_box[:, :size].round(9).tolist()
+        raise InputError(
+            f"output.probes: probe {index} at {points[index, :size].tolist()} is outside the mesh, "
+            f"which spans {low} to {high}. Move it, or check its units against mesh.scale."
+        )
+    return values
+
+
+class Probes(TableSampler):
+    files = ("probes.csv",)
+
+    def __init__(
+        self, space: Discretisation, values: PointValues, names: Sequence[str], every: float | None
+    ) -> None:
+        super().__init__(space.comm, ["t", "probe", "x", "y", "z", *names], every)
+        self._values = values
+        # One template for all rows: with 10,000 probes, formatting is the whole cost.
+        self._template = "".join(
+            f"@,{index},{x!r},{y!r},{z!r}{',%r' * len(names)}\n"
+            for index, (x, y, z) in enumerate(values.points.tolist())
+        )
+
+    def _record(self, t: float, state: np.ndarray) -> None:
+        values = self._values.collect(self._values.own(state))
+        if self._comm.rank == 0:
+            rows = self._template % tuple(values.T.ravel().tolist())
+            self._table.add(rows.replace("@", repr(t)))

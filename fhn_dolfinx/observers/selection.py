@@ -1,0 +1,57 @@
+"""The observers that a case's `[output]` table asks for."""
+
+import functools
+
+import numpy as np
+
+from ..case.points import load_points
+from ..case.rules import main_field
+from ..case.schema import Case
+from ..parallel import on_root
+from ..space.tissue import Tissue
+from .activation import Activations
+from .ecg import Ecg
+from .fields import Fields
+from .maps import Maps
+from .observer import Observer
+from .probes import Probes, place_probes
+from .slabs import Layout
+from .steps import StepLog
+from .tips import Tips
+
+DEFAULT_FRAMES = 50
+
+
+def output_points(case: Case, tissue: Tissue) -> dict[str, np.ndarray]:
+    """The probes and the electrodes."""
+    domain = tissue.domain
+    points = {}
+    for key in ("probes", "electrodes"):
+        arguments = getattr(case.output, key), f"output.{key}", domain.ambient_dimension
+        points[key] = on_root(domain.comm, functools.partial(load_points, *arguments))
+    return points
+
+
+def observers_of(
+    case: Case, layout: Layout, tissue: Tissue, points: dict[str, np.ndarray]
+) -> dict[str, Observer]:
+    """By the names under which checkpoints store them."""
+    space, output, names = layout.space, case.output, list(case.fields)
+    every, field = output.every or case.time.end / DEFAULT_FRAMES, main_field(case)
+    observers: dict[str, Observer] = {
+        "fields": Fields(layout, names, every, case.time.end),
+        "steps": StepLog(space.comm),
+    }
+    row, threshold = names.index(field), output.activation
+    if len(points["probes"]):
+        probes = place_probes(space, points["probes"])
+        observers["probes"] = Probes(space, probes, names, output.probe_every)
+        if threshold is not None:
+            observers["activations"] = Activations(space.comm, probes, row, threshold)
+    if threshold is not None:
+        observers["maps"] = Maps(layout, row, threshold)
+    if output.tips:
+        observers["tips"] = Tips(space, names, output.tips, every)
+    if len(points["electrodes"]):
+        observers["ecg"] = Ecg(space, tissue, field, points["electrodes"], output.probe_every)
+    return observers

@@ -1,0 +1,1 @@
+"""Pictures and the HTML page, made from result files alone. Nothing here imports DOLFINx."""

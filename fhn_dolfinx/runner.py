@@ -1,0 +1,303 @@
+"""A run: a simulation with its observers, its result folder and its checkpoints."""
+
+import contextlib
+import os
+import platform
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+
+from . import __version__
+from .case.loading import CaseSource, load_case
+from .errors import InputError, RunError, located
+from .folder import Folder
+from .observers.checkpoints import CHECKPOINT, Checkpoint, space_identity, write_checkpoint
+from .observers.errors import Errors
+from .observers.observer import Schedule
+from .observers.progress import Progress
+from .observers.selection import observers_of, output_points
+from .observers.slabs import Layout
+from .parallel import on_root
+from .record import RECORD, write_record
+from .runtime import STOP_SIGNALS
+from .simulation import Simulation, State
+
+_FLUSH_SECONDS = 0.25
+_CHECKPOINT_SECONDS = 300
+_PICTURES = ("final.png", "report.html")
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `run.json` says of a run, with its folder and its last state."""
+
+    folder: Path
+    status: str
+    time: float
+    steps: int
+    unknowns: int
+    errors: dict[str, float]
+    seconds: dict[str, float]
+    state: State
+
+
+def run(
+    case: CaseSource,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    overwrite: bool = False,
+    restart: bool = False,
+    mesh: dolfinx.mesh.Mesh | None = None,
+    comm: MPI.Comm | None = None,
+    progress: bool = True,
+) -> Result:
+    """Run a case and write its results to `out`, as the command does.
+
+    A stop signal takes its usual effect once the checkpoint is written.
+    """
+    job = Run(case, out, overwrite=overwrite, restart=restart, mesh=mesh, comm=comm)
+    result = job.execute(show_progress=progress)
+    if job.stopped_by:
+        signal.raise_signal(job.stopped_by)
+    return result
+
+
+class Run:
+    def __init__(
+        self,
+        case: CaseSource,
+        out: str | os.PathLike[str] | None,
+        *,
+        overwrite: bool = False,
+        restart: bool = False,
+        mesh: dolfinx.mesh.Mesh | None = None,
+        comm: MPI.Comm | None = None,
+    ) -> None:
+        if overwrite and restart:
+            raise InputError("--overwrite and --restart exclude each other. Keep one.")
+        self._comm = comm or (MPI.COMM_WORLD if mesh is None else mesh.comm)
+        self._case = on_root(self._comm, lambda: load_case(case))
+        self._mesh, self._restart = mesh, restart
+        self._path = Path("results", Path(self._case._origin).stem) if out is None else Path(out)
+        self._folder = Folder(self._path, may_replace=overwrite or restart)
+        self._earlier: dict[str, float] = {}
+        self._signalled = self.stopped_by = 0
+        self.import_seconds = 0.0
+
+    def prepare(self) -> Simulation:
+        """Check all that can be checked, and write nothing."""
+        self._simulation = simulation = Simulation(self._case, self._mesh, self._comm)
+        self._case, self._driver, self._clock = (
+            simulation.case,
+            simulation._driver,
+            simulation._clock,
+        )
+        self._clock.seconds["setup"] += self.import_seconds
+        self._layout = Layout(simulation._space)
+        with located(self._case._origin), self._clock("output"):
+            self._points = output_points(self._case, simulation._tissue)
+            self._errors = Errors(simulation._space, simulation._tissue)
+            self._observers = observers_of(
+                self._case, self._layout, simulation._tissue, self._points
+            )
+            self._observers["errors"] = self._errors
+        self._files = [RECORD, CHECKPOINT, *(_PICTURES if self._case.output.pictures else ())]
+        self._files += [name for observer in self._observers.values() for name in observer.files]
+        return simulation
+
+    def execute(self, *, show_progress: bool) -> Result:
+        try:
+            on_root(self._comm, self._folder.check)
+            self.prepare()
+            with self._catching_signals(), self._clock("output"):
+                self._identity = self._make_identity()
+                checkpoint = self._open_folder()
+                try:
+                    self._begin(checkpoint)
+                    self._advance(show_progress and self._comm.rank == 0)
+                except (InputError, RunError) as error:
+                    with contextlib.suppress(RunError):  # the disk may be what failed
+                        self._write_record("failed", error=str(error))
+                    raise
+                record = self._flush("stopped" if self.stopped_by else "finished")
+            if self._case.output.pictures and not self.stopped_by:
+                on_root(self._comm, self._draw)
+        finally:
+            self._folder.release()
+        state = State(self._simulation, self._driver.t, self._driver.history[0])
+        keys = ("status", "time", "steps", "unknowns", "errors", "seconds")
+        return Result(self._path, **{key: record[key] for key in keys}, state=state)
+
+    @contextlib.contextmanager
+    def _catching_signals(self) -> Iterator[None]:
+        def note(number: int, _: object) -> None:
+            self._signalled = number
+
+        numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+        previous = {number: signal.signal(number, note) for number in numbers}
+        try:
+            yield
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)
+
+    def _make_identity(self) -> dict[str, Any]:
+        """What a restart must leave as it is. Files may move: their content is compared."""
+        tables, space = self._case.as_dict(), self._layout.space
+        output = {
+            key: tables["output"].get(key) for key in ("every", "probe_every", "activation", "tips")
+        }
+        fibres = self._case.mesh.fibres
+        return {
+            **space_identity(space),
+            "the fingerprint of the mesh's tags and fibres": space.domain.labels_fingerprint(),
+            "mesh.fibres": fibres if isinstance(fibres, list) else None,
+            "space": {key: value for key, value in tables["space"].items() if key != "degree"},
+            "the order of the fields": list(self._case.fields),
+            **{key: tables[key] for key in ("model", "fields", "boundary", "region", "stimulus")},
+            "output": output | {key: points.tolist() for key, points in self._points.items()},
+        }
+
+    def _open_folder(self) -> Checkpoint | None:
+        on_root(self._comm, lambda: self._folder.claim(self._files))
+        if not (self._restart and on_root(self._comm, (self._path / CHECKPOINT).exists)):
+            on_root(self._comm, lambda: self._folder.clear(first=CHECKPOINT))
+            return None
+        checkpoint = Checkpoint(self._path, self._layout)
+        if differences := checkpoint.differences(self._identity):
+            raise InputError(
+                f"{self._path}: cannot restart, because the case has changed: "
+                f"{'; '.join(differences[:8])}. Undo that, or begin again with --overwrite."
+            )
+        if (t := checkpoint.note["driver"]["t"]) > self._case.time.end:
+            raise InputError(f"time.end: the checkpoint is already at t = {t:g}. Give a later end.")
+        self._files = sorted({*self._files, *on_root(self._comm, self._folder.own_files)})
+        return checkpoint
+
+    def _begin(self, checkpoint: Checkpoint | None) -> None:
+        if checkpoint is None:
+            self._write_record("running")
+            for observer in self._observers.values():
+                observer.start(self._path, self._driver.history[0])
+        else:
+            note, levels = checkpoint.note, checkpoint.nodal("driver")["levels"]
+            same_scheme = note["time"] | {"end": 0} == self._case.as_dict()["time"] | {"end": 0}
+            self._driver.restore(note["driver"], levels if same_scheme else levels[:1])
+            self._earlier = note["seconds"]
+            for name, observer in self._observers.items():
+                observer.resume(
+                    self._path, levels[0], note["observers"][name], checkpoint.nodal(name)
+                )
+        self._flush("running")
+
+    def _advance(self, show_progress: bool) -> None:
+        driver, every, end = self._driver, self._case.output.checkpoint_every, self._case.time.end
+        progress = Progress(driver.t, end) if show_progress else None
+        schedule = Schedule(every or 2 * end)
+        schedule.count = int(driver.t / (every or 2 * end) + 1e-9)
+        flushed = saved = time.monotonic()
+        orders, scheduled = np.zeros(3, int), False
+        try:
+            for step in self._simulation._steps():
+                for observer in self._observers.values():
+                    observer.observe(step)
+                scheduled |= bool(list(schedule.due(step)))
+                if step.age or step.t == end:  # later levels of a start are already in the history
+                    continue
+                now = time.monotonic()
+                overdue = every is None and now - saved > _CHECKPOINT_SECONDS
+                orders[:] = self._signalled, overdue, now - flushed > _FLUSH_SECONDS
+                self._comm.Allreduce(MPI.IN_PLACE, orders, op=MPI.MAX)
+                self.stopped_by, overdue, flush = orders.tolist()
+                if self.stopped_by:
+                    break
+                if scheduled or overdue:
+                    self._save()
+                    scheduled, saved = False, time.monotonic()
+                if flush:
+                    self._flush("running")
+                    flushed = time.monotonic()
+                    if progress:
+                        progress.show(driver.t, driver.steps)
+            if progress:
+                progress.show(driver.t, driver.steps)
+        except RunError:
+            with contextlib.suppress(RunError):
+                self._flush("failed")
+            raise
+        finally:
+            if progress:
+                progress.close()
+        self._save()
+        for observer in () if self.stopped_by else self._observers.values():
+            observer.finish(driver.t, driver.history[0])
+
+    def _save(self) -> None:
+        history = self._driver.history
+        nodal, memories = {"driver/levels": history.levels[history.slots]}, {}
+        for name, observer in self._observers.items():
+            memories[name], arrays = observer.save()
+            nodal |= {f"{name}/{key}": values for key, values in arrays.items()}
+        note = {
+            "identity": self._identity,
+            "time": self._case.as_dict()["time"],
+            "driver": self._driver.memory(),
+            "observers": memories,
+            "seconds": self._seconds(),
+        }
+        write_checkpoint(self._path, self._layout, note, nodal)
+
+    def _seconds(self) -> dict[str, float]:
+        seconds = self._clock.totals()
+        activities = ("setup", "stepping", "output")
+        return {key: seconds.get(key, 0.0) + self._earlier.get(key, 0.0) for key in activities}
+
+    def _flush(self, status: str, **more: Any) -> dict[str, Any]:
+        for observer in self._observers.values():
+            observer.flush()
+        return self._write_record(status, **more)
+
+    def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
+        space, correctors = self._layout.space, self._simulation._system.correctors()
+        record = {
+            "name": Path(self._case._origin).stem,
+            "status": status,
+            **more,
+            "time": self._driver.t,
+            "steps": self._driver.steps,
+            "rejected_steps": self._driver.stepper.rejected,
+            "unknowns": space.global_size * len(self._case.fields),
+            "ranks": self._comm.size,
+            "errors": self._errors.largest,
+            "seconds": self._seconds(),
+            "solver": {
+                "solves": sum(krylov.solves for krylov in correctors),
+                "iterations": sum(krylov.iterations for krylov in correctors),
+            },
+            "versions": {
+                "fhn_dolfinx": __version__,
+                "dolfinx": dolfinx.__version__,
+                "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+                "numpy": np.__version__,
+                "python": platform.python_version(),
+            },
+            "files": self._files,
+            "case": self._case.as_dict(),
+        }
+        on_root(self._comm, lambda: write_record(self._path, record))
+        return record
+
+    def _draw(self) -> None:
+        from .report.page import summarise  # Matplotlib is slow to load
+
+        summarise(self._path)
