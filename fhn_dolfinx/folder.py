@@ -41,7 +41,7 @@ class Folder:
         for name in (RECORD, *planned):
             if name not in own and os.path.lexists(self.path / name):
                 raise InputError(
-                    f"{self.path / name}: this program did not write it, and keeps it "
+                    f"{self.path / name}: it is not this program's, so it stays, "
                     "even with --overwrite. Move it, or use another --out."
                 )
 
@@ -50,7 +50,7 @@ class Folder:
         self.check(planned)
 
     def clear(self, first: str) -> None:
-        """Remove our files, starting with `first`. The record stays, until a new one replaces it."""
+        """Remove our files, starting with `first`. The record stays until it is replaced."""
         for name in sorted(self.own_files(), key=lambda name: name != first):
             draft_of(self.path / name).unlink(missing_ok=True)
             if name != RECORD:

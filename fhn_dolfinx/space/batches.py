@@ -2,45 +2,24 @@
 
 import ctypes
 from collections.abc import Mapping
-from pathlib import Path
 
 import basix
 import numpy as np
 
 from ..geometry import shapes
 from ..geometry.domain import measures
-from .compiler import LANES
+from .compiler import LANES, kernel_source
 from .discretisation import Discretisation
-
-_SOURCES = Path(__file__).with_name("kernels")
-_ALIGNMENT = 64
-
-
-def _aligned(values: np.ndarray) -> np.ndarray:
-    """A contiguous copy that starts on a cache line, unless it is one already."""
-    if values.flags.c_contiguous and values.ctypes.data % _ALIGNMENT == 0:
-        return values
-    raw = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
-    start = -raw.ctypes.data % _ALIGNMENT
-    copy = raw[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
-    copy[...] = values
-    return copy
+from .vectors import aligned
 
 
 class Kernel:
     """A compiled file of `kernels/`, and the arrays that its `struct data` points to."""
 
     def __init__(self, library: ctypes.CDLL, arrays: list[np.ndarray]) -> None:
-        self._library, self._arrays = library, arrays
+        self.library, self._arrays = library, arrays
         self._pointers = np.array([array.ctypes.data for array in arrays], np.uintp)
         self.data: int = self._pointers.ctypes.data
-
-    def function(self, name: str, signature: str) -> ctypes._CFuncPtr:  # type: ignore[name-defined]
-        """`signature` has a letter for each argument: pointer, long or double."""
-        types = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
-        return ctypes.CFUNCTYPE(None, *(types[letter] for letter in signature))(
-            (name, self._library)
-        )
 
 
 class Batches:
@@ -84,7 +63,8 @@ class Batches:
         rows = values[np.arange(self.count * LANES).clip(max=owned - 1)]
         if padding is not None:
             rows[owned:] = padding
-        return _aligned(np.moveaxis(rows.reshape(self.count, LANES, *values.shape[1:]), 1, -1))
+        # A batch's cells lie far apart, so that its lanes never wait for each other's sums.
+        return aligned(np.moveaxis(rows.reshape(LANES, self.count, *values.shape[1:]), 0, -1))
 
     def kernel(
         self, file: str, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray], code: str = ""
@@ -107,10 +87,10 @@ class Batches:
         source = [
             *(f"#define {name} {int(value)}" for name, value in sizes.items()),
             f"struct data {{ {' '.join(members)} }};",
-            (_SOURCES / "cells.h").read_text(encoding="utf-8"),
+            kernel_source("cells.h"),
             code,
-            (_SOURCES / file).read_text(encoding="utf-8"),
+            kernel_source(file),
         ]
         return Kernel(
-            space.compiler.kernel("\n".join(source)), list(map(_aligned, arrays.values()))
+            space.compiler.kernel("\n".join(source)), list(map(aligned, arrays.values()))
         )

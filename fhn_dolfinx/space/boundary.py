@@ -85,7 +85,7 @@ class Dirichlet:
                 if T in patch.term.expression.free_symbols:
                     self._unsteady.append((part, patch.term.expression, points))
 
-    def impose(self, vector: np.ndarray, t: float) -> None:
+    def values(self, t: float) -> np.ndarray:
         for part, expression, points in self._unsteady:
             self._values[part] = evaluate(expression, {**points, T: t})
-        vector[self.nodes] = self._values
+        return self._values

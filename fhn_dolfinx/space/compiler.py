@@ -9,7 +9,7 @@ import platform
 import shlex
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -88,6 +88,16 @@ def _sole_use(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(lock)
+
+
+def kernel_source(name: str) -> str:
+    return (Path(__file__).with_name("kernels") / name).read_text(encoding="utf-8")
+
+
+def c_function(library: ctypes.CDLL, name: str, signature: str) -> Callable[..., None]:
+    """`signature` has a letter for each argument: pointer, long or double."""
+    types = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
+    return ctypes.CFUNCTYPE(None, *(types[letter] for letter in signature))((name, library))
 
 
 class Compiler:

@@ -84,7 +84,7 @@ class FieldOperator:
 
     def matrix_free_solver(self, tolerance: float, wishes: Options) -> Krylov:
         matrix = shell_matrix(self.space.comm, self.space.owned, self.multiply)
-        options = {"ksp_type": "cg", "ksp_norm_type": "natural"}
+        options = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
         return Krylov(matrix, tolerance, options, wishes, preconditioner=self.precondition)
 
 

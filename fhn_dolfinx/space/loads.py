@@ -9,6 +9,7 @@ import sympy
 from ..case.equations import Term
 from ..case.symbolic import SMOOTH_FUNCTIONS, T, translate
 from .batches import Batches
+from .compiler import c_function
 from .tissue import Tissue
 
 _C = {
@@ -78,7 +79,7 @@ class Load:
         }
         arrays = {"coefficients": batches.batched(table, padding=None)}
         self._kernel = batches.kernel("load.c", sizes, arrays, "\n".join(code))
-        self._load = self._kernel.function("load", "plldpppp")
+        self._load = c_function(self._kernel.library, "load", "plldpppp")
 
     def switch(self, states: Sequence[bool]) -> None:
         self._constants[1 : 1 + len(states)] = states

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..geometry.domain import inverses, measures
 from .batches import Batches
+from .compiler import c_function
 from .tissue import Tissue
 
 
@@ -34,7 +35,10 @@ class CellOperator:
         inverse_total[fixed] = 0
         share = measure[:, None] * inverse_total[space.dofs[: len(measure), batches.order]]
         gradients = _gradient_table(batches, uniform)
-        modes, spectrum = _modes(batches)
+        traces = np.maximum(rates * measure, 1e-300)[:, None]
+        typical = space.comm.allreduce((mean_metric / traces).sum(axis=0)) / domain.global_cells
+        # Rounded, so that every number of ranks finds the same modes.
+        modes, spectrum = _modes(batches, (typical + 1e-7).round(3))
         self._kernel = batches.kernel(
             "operator.c",
             {
@@ -55,8 +59,8 @@ class CellOperator:
                 "spectrum": spectrum,
             },
         )
-        self._apply = self._kernel.function("apply", "plpdpp")
-        self._precondition = self._kernel.function("precondition", "pldpp")
+        self._apply = c_function(self._kernel.library, "apply", "plpdpp")
+        self._precondition = c_function(self._kernel.library, "precondition", "pldpp")
 
     def apply(self, massed: np.ndarray, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
         """out += M massed + c K diffused, without the terms on facets."""
@@ -111,16 +115,18 @@ def _gradient_table(batches: Batches, uniform: bool) -> np.ndarray:
     return np.concatenate((orthonormal * rule.weights) @ batches.gradients)
 
 
-def _modes(batches: Batches) -> tuple[np.ndarray, np.ndarray]:
-    """The M-orthonormal eigenvectors of K on an ideal cell, and each one's part in the metric."""
+def _modes(batches: Batches, typical: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The M-orthonormal eigenvectors of K on a typical cell, and their parts in a metric."""
     dimension, gradients = batches.space.domain.dimension, batches.gradients
     stiffness = np.einsum(
         "aqi,q,bqj->abij", gradients, batches.axis_rule.weights, gradients, optimize=True
     )
-    # An equilateral simplex, distorted a little to make the eigenvectors unique.
-    ideal = np.linalg.inv((1 + np.diag(1 + 1e-2 * np.arange(len(gradients)) ** 1.5)) / 2)
+    metric = np.eye(len(gradients))
+    if typical.any() and not batches.tensor:
+        metric[np.triu_indices(dimension)] = typical
+        metric = metric + metric.T - np.diag(metric.diagonal())
     root = np.linalg.inv(np.linalg.cholesky(_reference_mass(batches)))
-    modes = root.T @ np.linalg.eigh(root @ np.tensordot(ideal, stiffness) @ root.T)[1]
+    modes = root.T @ np.linalg.eigh(root @ np.tensordot(metric, stiffness) @ root.T)[1]
     energies = (modes * (stiffness @ modes)).sum(axis=2)
     rows, columns = np.triu_indices(dimension)
     if not batches.tensor:

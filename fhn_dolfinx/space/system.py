@@ -152,11 +152,14 @@ class System:
             self._source.switch(active)
             self._source_is_on = bool(self._equations.source) or any(active)
 
-    def impose(self, state: np.ndarray, t: float) -> None:
-        """Write the Dirichlet values into a state."""
-        for values, dirichlet in zip(state, self._dirichlet, strict=True):
+    def impose(self, state: np.ndarray, t: float, gap: np.ndarray | None = None) -> None:
+        """Write the Dirichlet values into a state, keeping state + gap as it is."""
+        for row, dirichlet in enumerate(self._dirichlet):
             if dirichlet.exists:
-                dirichlet.impose(values, t)
+                values = dirichlet.values(t)
+                if gap is not None:
+                    gap[row, dirichlet.nodes] += state[row, dirichlet.nodes] - values
+                state[row, dirichlet.nodes] = values
 
     def linear_load(self, massed: np.ndarray, c: float, diffused: np.ndarray) -> np.ndarray:
         """M massed − c K diffused, in an array that the next call reuses."""
@@ -198,18 +201,19 @@ class System:
                 values += load[row]
 
     def correct(
-        self, c: float, t: float, past: np.ndarray, extrapolated: np.ndarray, state: np.ndarray
+        self, c: float, t: float, gap: np.ndarray, extrapolated: np.ndarray, state: np.ndarray
     ) -> None:
-        """Solve M (w − past) = c (F(extrapolated) + S(t) − K w), from the guess in `state`.
+        """Solve M (w − state − gap) = c (F(extrapolated) + S(t) − K w) for w, in place of `state`.
 
-        With implicit reaction, this is one Newton step from `extrapolated`. Overwrites `past`.
+        With implicit reaction, this is one Newton step from `extrapolated`. Overwrites `gap`.
         """
-        if self.implicit:
+        if self.implicit and extrapolated is not state:
+            gap += state
+            gap -= extrapolated
             state[:] = extrapolated
             extrapolated = state
-        self.impose(state, t)
-        past -= state
-        load = self.linear_load(past, c, state)
+        self.impose(state, t, gap)
+        load = self.linear_load(gap, c, state)
         self.add_reaction(load, c, extrapolated, t)
         self.add_source(load, c, t)
         self.solve(c, load, state, t if self.implicit else None)

@@ -1,5 +1,6 @@
 """Backward differentiation of order 1 to 5 on any grid, with extrapolated reaction."""
 
+import functools
 import itertools
 
 import numpy as np
@@ -10,6 +11,19 @@ from .polynomials import slope_weights, value_weights
 from .scheme import Scheme
 
 
+@functools.lru_cache(maxsize=4)
+def _formula(offsets: tuple[float, ...], size: float, order: int) -> tuple[float, np.ndarray]:
+    """The corrector's c, and the weights of the levels in its three arguments."""
+    leading, *others = slope_weights([size, *offsets[:order]], 0)
+    rows = np.zeros((3, len(offsets)))
+    rows[0, :order] = np.divide(others, -leading)
+    rows[1, :order] = value_weights(offsets[:order], size)
+    # The guess takes one level more than the reaction, so the solve has only the error to find.
+    rows[2] = value_weights(offsets, size)
+    rows[0] -= rows[2]
+    return 1 / leading, rows
+
+
 class Bdf(Scheme):
     def __init__(self, system: System, order: int) -> None:
         super().__init__(system)
@@ -17,13 +31,9 @@ class Bdf(Scheme):
         self.start_steps = order if order > 2 else order - 1
 
     def advance(self, history: History, t: float, size: float, corrects: bool = True) -> np.ndarray:
-        nodes = history.offsets[: self.order]
-        leading, *others = slope_weights([size, *nodes], 0)
-        # The guess takes one level more than the reaction, so the solve has only the error to find.
-        guess = value_weights(history.offsets[: self.order + 1], size)
-        rows = [[-weight / leading for weight in others], value_weights(nodes, size), guess]
+        c, rows = _formula(tuple(history.offsets[: self.order + 1]), size, self.order)
         history.combine(rows, self._work)
-        self.system.correct(1 / leading, t, *self._work)
+        self.system.correct(c, t, *self._work)
         return self._work[2]
 
     def start(self, history: History, times: list[float], sizes: list[float]) -> None:
@@ -36,14 +46,14 @@ class Bdf(Scheme):
         nodes = [0.0, *itertools.accumulate(sizes)]
         slopes = np.array([slope_weights(nodes, index) for index in range(1, len(nodes))])
         levels = np.repeat(history[0][None], len(nodes), axis=0)
-        past, shifted, state = self._work
+        gap, shifted, state = self._work
         for _ in range(self.order + 1):
             derivatives = np.tensordot(slopes, levels, 1)
             shift = np.zeros_like(state)
             for index, size in enumerate(sizes, start=1):
                 state[:] = np.add(levels[index], shift, out=shifted)
-                np.subtract(shifted, size * derivatives[index - 1], out=past)
-                self.system.correct(size, times[index], past, shifted, state)
+                np.multiply(derivatives[index - 1], -size, out=gap)
+                self.system.correct(size, times[index], gap, shifted, state)
                 np.subtract(state, levels[index], out=shift)
                 levels[index] = state
         for level, size in zip(levels[1:], sizes, strict=True):

@@ -9,6 +9,7 @@ from ..case.schema import Case
 from ..errors import BlowUpError, InputError, RunError
 from ..space.spectrum import largest_eigenvalue
 from ..space.system import System
+from ..space.vectors import Combiner
 from .adaptive import AdaptiveSteps
 from .bdf import Bdf
 from .fixed import FixedSteps
@@ -27,7 +28,7 @@ class Driver:
         time = case.time
         bdf = Bdf(system, time.order) if time.order else None
         scheme = bdf or SCHEMES[str(time.method)](system)
-        self.history = History(state, scheme.order + 1)
+        self.history = History(state, scheme.order + 1, Combiner(system.space.compiler))
         self.stepper: AdaptiveSteps | FixedSteps = FixedSteps(scheme, time)
         if bdf and time.tolerance:
             self.stepper = AdaptiveSteps(bdf, time, unsteady=unsteady)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..space.vectors import Combiner
 from .polynomials import value_weights
 
 
@@ -14,7 +15,8 @@ class History:
     Offsets are sums of steps, not differences of times, so they stay exact late in a run.
     """
 
-    def __init__(self, state: np.ndarray, capacity: int) -> None:
+    def __init__(self, state: np.ndarray, capacity: int, combiner: Combiner) -> None:
+        self._combiner = combiner
         self.levels = np.zeros((capacity, *state.shape))
         self.levels[0] = state
         self.slots, self.offsets = [0], [0.0]
@@ -36,13 +38,9 @@ class History:
         """Keep the newest level alone: the solution has a kink here."""
         del self.slots[1:], self.offsets[1:]
 
-    def combine(self, rows: Sequence[Sequence[float]], out: np.ndarray) -> None:
+    def combine(self, rows: np.ndarray | Sequence[Sequence[float]], out: np.ndarray) -> None:
         """out[i] = Σ rows[i][age] × the level of that age."""
-        weights = np.zeros((len(rows), len(self.levels)))
-        for row, given in zip(weights, rows, strict=True):
-            row[self.slots[: len(given)]] = given
-        flat = self.levels.reshape(len(self.levels), -1)
-        np.matmul(weights, flat, out=out.reshape(len(rows), -1))
+        self._combiner(np.ascontiguousarray(rows, float), self.slots, self.levels, out)
 
 
 @dataclass(frozen=True)

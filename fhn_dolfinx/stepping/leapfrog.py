@@ -39,14 +39,13 @@ class Leapfrog(Scheme):
     def _correct(self, history: History, t: float, size: float) -> np.ndarray:
         """(M + ⅔τ K) w = M (4 w^½ − wⁿ)/3 + ⅔τ (2 F(w^½) − F(wⁿ) + S(t))"""
         system, c = self.system, 2 * size / 3
-        history.combine([[4 / 3, -1 / 3], [2, -1]], self._work[:2])
-        past, state = self._work[:2]
+        history.combine([[4 / 3 - 2, -1 / 3 + 1], [2, -1]], self._work[:2])
+        gap, state = self._work[:2]
         if system.implicit:
-            system.correct(c, t, past, state, state)
+            system.correct(c, t, gap, state, state)
             return state
-        system.impose(state, t)
-        past -= state
-        load = system.linear_load(past, c, state)
+        system.impose(state, t, gap)
+        load = system.linear_load(gap, c, state)
         system.add_reaction(load, 2 * c, history[0], t - size)
         system.add_reaction(load, -c, history[1], t - 2 * size)
         system.add_source(load, c, t)

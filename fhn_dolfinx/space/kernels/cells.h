@@ -15,7 +15,7 @@
 #define EACH(i, n) for (int i = 0; i < (n); i++)
 #define UNROLLED(i, n) _Pragma("GCC unroll 16") EACH(i, n)
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8), may_alias));
+typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8 * LANES), may_alias));
 
 INLINE void gather(const double *vector, const int *dofs, lanes *nodal) {
   EACH(i, NODES) {

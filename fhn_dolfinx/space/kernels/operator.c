@@ -65,7 +65,7 @@ void apply(const struct data *d, long batches, const double *massed, double c,
   }
 }
 
-/* Each cell solves M + cK for its share of the residual, in the eigenbasis of an ideal cell, where
+/* Each cell solves M + cK for its share of the residual, in the eigenbasis of a typical cell, where
  * its matrix is nearly diagonal. The shares of the solutions are summed. */
 void precondition(const struct data *d, long batches, double c, const double *residual,
                   double *out) {

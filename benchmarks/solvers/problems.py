@@ -1,0 +1,68 @@
+"""The two benchmark problems, and how a solver's script talks to the benchmark.
+
+Every script in this folder runs in an environment of its own, as
+`python SCRIPT PROBLEM SETTINGS OUTPUT`. It saves u on the sample grid, and its stepping time.
+"""
+
+import json
+import sys
+from dataclasses import dataclass
+
+import numpy as np
+
+THETA3, EPSILON, THETA1, THETA2, GAMMA = 0.1, 0.01, 0.5, 1.0, 1e-4
+
+
+def sigma(s):
+    return 1 / (1 + np.exp(-s / 0.025))
+
+
+def rates(u, v):
+    return u * (1 - u) * (u - THETA3) - v, EPSILON * (THETA1 * u - THETA2 * v)
+
+
+@dataclass(frozen=True)
+class Problem:
+    dimension: int
+    length: float
+    end: float
+    samples: int
+
+    def initial(self, *x):
+        if self.dimension == 2:
+            return sigma(1.25 - x[0]) * sigma(1.25 - x[1]), 0.1 * sigma(x[1] - 1.25) + 0 * x[0]
+        u = sigma(0.2 - np.sqrt(x[0] ** 2 + x[1] ** 2 + x[2] ** 2))
+        return u, 0 * u
+
+    def centres(self, count):
+        return (np.arange(count) + 0.5) * self.length / count
+
+    def grid(self, axis):
+        return np.meshgrid(*[axis] * self.dimension, indexing="ij")
+
+    def sample_points(self):
+        """(points, 3), with the last axis fastest."""
+        columns = [x.ravel() for x in self.grid(self.centres(self.samples))]
+        return np.pad(np.column_stack(columns), ((0, 0), (0, 3 - self.dimension)))
+
+    def sample_cell_values(self, values):
+        """From the centres of a regular grid's cells to the samples, by the cosine series."""
+        from scipy.fft import dctn
+
+        count = len(values)
+        table = np.cos(np.outer(self.centres(self.samples), np.arange(count)) * np.pi / self.length)
+        table[:, 0] /= 2
+        series = dctn(values)
+        for _ in range(self.dimension):
+            series = np.tensordot(series, table / count, (0, 1))
+        return series.ravel()
+
+
+PROBLEMS = {"spiral": Problem(2, 2.5, 400.0, 100), "pulse": Problem(3, 0.75, 100.0, 30)}
+
+
+def serve(solve):
+    """`solve(problem, **settings)` returns the samples of u and the seconds of stepping."""
+    name, settings, output = sys.argv[1:]
+    u, seconds = solve(PROBLEMS[name], **json.loads(settings))
+    np.savez(output, u=u, seconds=seconds)
