@@ -43,7 +43,9 @@ def sweep_beat():
         for degree in degrees:
             first = {"shape": shape, "degree": degree, "cells": round(widths[0] / degree)}
             trial = first | {"steps": step_counts[0], "only": 8}
-            solvers = ("cholesky", "mumps", "icc", "jacobi") if dimension == 2 else ("icc", "jacobi")
+            solvers = (
+                ("cholesky", "mumps", "icc", "jacobi") if dimension == 2 else ("icc", "jacobi")
+            )
             cost, solver = min(
                 (measure("fenicsx-beat", problem, trial | {"solver": name})[1], name)
                 for name in solvers

@@ -13,6 +13,7 @@ from .case.loading import load_case
 from .case.schema import Case
 from .errors import InputError
 from .geometry.domain import measures
+from .geometry.shapes import scrambled
 from .observers.errors import Errors
 from .observers.probes import PointValues
 from .simulation import Simulation
@@ -43,6 +44,20 @@ def _refinement(case: Case, axis: str, level: int) -> dict[str, Any]:
     return {"time.tolerance": (time.tolerance or 1) / 10**level}
 
 
+def _distances(coarse: Simulation, fine: Simulation) -> dict[str, float]:
+    """In L², between the last states: over the finer mesh's cells, or every nth of them."""
+    domain = fine._space.domain
+    rule = gauss(domain.shape, 2 * fine._space.degree + 2)
+    stride = -(-domain.global_cells * len(rule.weights) // _MAX_SAMPLES)
+    cells = np.flatnonzero(scrambled(domain.cell_numbers[: domain.owned_cells]) % stride == 0)
+    weights = stride * rule.weights * measures(domain.jacobians(rule.points, cells))
+    points = np.concatenate(domain.comm.allgather(domain.points(rule.points, cells).reshape(-1, 3)))
+    samplers = [(PointValues(run._space, points), run._driver.history[0]) for run in (coarse, fine)]
+    before, after = (values.collect(values.own(state)) for values, state in samplers)
+    squares = (after - before) ** 2 * np.concatenate(domain.comm.allgather(weights.ravel()))
+    return dict(zip(fine.case.fields, np.sqrt(np.nansum(squares, axis=1)).tolist(), strict=True))
+
+
 class Study:
     """Iterating runs each level in turn. Without an exact solution, final states are compared."""
 
@@ -53,32 +68,33 @@ class Study:
             raise InputError("initial.run: a stored state cannot be refined. Give formulas.")
         adaptive = case.time.tolerance is not None
         self.size_name = "h" if axis == "space" else "tolerance" if adaptive else "step"
-        self._samples: tuple[np.ndarray, np.ndarray] | None = None
-        self._first: dict[str, np.ndarray] = {}
+        self._first: Simulation | None = None
         self.levels: list[Level] = []
 
     def __iter__(self) -> Iterator[Level]:
-        previous: dict[str, np.ndarray] = {}
+        previous = None
         for index in range(self._count):
-            simulation, errors, final = self._solve(self._axis, index)
-            self._first = self._first or final
-            errors = errors if self.exact else self._distances(previous, final)
+            simulation, errors = self._solve(self._axis, index)
+            self._first = self._first or simulation
+            if previous and not self.exact:
+                errors = _distances(previous, simulation)
             size, before = self._size(simulation), self.levels[-1] if self.levels else None
             orders = {
                 name: math.log(before.errors[name] / error) / math.log(before.size / size)
                 for name, error in errors.items()
                 if before and before.errors.get(name) and error and before.size != size
             }
-            unknowns = simulation._space.global_size * len(final)
+            unknowns = simulation._space.global_size * len(self._case.fields)
             self.levels.append(Level(size, unknowns, simulation._driver.steps, errors, orders))
-            previous = final
+            previous = simulation
             yield self.levels[-1]
 
     def verdict(self) -> str:
         """Measures the other error by one more run, and says whether it has become the floor."""
         other = "time" if self._axis == "space" else "space"
         finest = self.levels[-1].errors
-        others = self._distances(self._first, self._solve(other, 1)[2])
+        assert self._first is not None
+        others = _distances(self._first, self._solve(other, 1)[0])
         name = max(finest, key=lambda name: others[name] / max(finest[name], _ROUNDING))
         estimate = f"{others[name]:.1e} in {name}"
         if max(finest.values()) < _ROUNDING:
@@ -88,9 +104,7 @@ class Study:
         remedy = "Shorten the steps" if other == "time" else "Refine the mesh or raise the degree"
         return f"The error in {other}, about {estimate}, is now the floor. {remedy} to lower it."
 
-    def _solve(
-        self, axis: str, level: int
-    ) -> tuple[Simulation, dict[str, float], dict[str, np.ndarray]]:
+    def _solve(self, axis: str, level: int) -> tuple[Simulation, dict[str, float]]:
         case = load_case(self._case, _refinement(self._case, axis, level))
         simulation = Simulation(case, comm=self._comm)
         space, history = simulation._space, simulation._driver.history
@@ -98,28 +112,7 @@ class Study:
         errors.measure(0.0, history[0])
         for step in simulation._steps():
             errors.observe(step)
-        self._samples = self._samples or self._sample_points(simulation)
-        values = PointValues(space, self._samples[0])
-        final = values.collect(values.own(history[0]))
-        return simulation, errors.largest, dict(zip(case.fields, final, strict=True))
-
-    def _sample_points(self, simulation: Simulation) -> tuple[np.ndarray, np.ndarray]:
-        """Quadrature points and weights of the coarsest mesh, or of every nth of its cells."""
-        domain = simulation._space.domain
-        rule = gauss(domain.shape, 2 * simulation._space.degree + 4)
-        stride = -(-domain.global_cells * len(rule.weights) // _MAX_SAMPLES)
-        cells = np.flatnonzero(domain.cell_numbers[: domain.owned_cells] % stride == 0)
-        points = domain.points(rule.points, cells).reshape(-1, 3)
-        weights = stride * rule.weights * measures(domain.jacobians(rule.points, cells))
-        return np.concatenate(self._comm.allgather(points)), np.concatenate(
-            self._comm.allgather(weights.ravel())
-        )
-
-    def _distances(self, a: dict[str, np.ndarray], b: dict[str, np.ndarray]) -> dict[str, float]:
-        assert self._samples is not None
-        return {
-            name: math.sqrt(np.nansum(self._samples[1] * (a[name] - b[name]) ** 2)) for name in a
-        }
+        return simulation, errors.largest
 
     def _size(self, simulation: Simulation) -> float:
         domain = simulation._space.domain

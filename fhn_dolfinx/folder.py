@@ -2,11 +2,12 @@
 
 import fcntl
 import os
+import tempfile
 import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from .errors import InputError, warn
+from .errors import InputError, RunError, warn
 from .record import RECORD, draft_of, read_record
 
 _LOCK_SECONDS = 1.0  # the ranks of a killed run take a moment to go
@@ -46,7 +47,14 @@ class Folder:
                 )
 
     def claim(self, planned: Iterable[str]) -> None:
-        self.path.mkdir(parents=True, exist_ok=True)
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=self.path).close()
+        except OSError as error:
+            raise RunError(
+                f"cannot write to the folder {self.path}: {error.strerror}. "
+                "Give --out one that you may write to."
+            ) from error
         self.check(planned)
 
     def clear(self, first: str) -> None:

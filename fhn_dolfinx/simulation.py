@@ -12,7 +12,6 @@ from threadpoolctl import ThreadpoolController
 from . import sizing
 from .case.equations import Equations
 from .case.loading import CaseSource, load_case
-from .case.symbolic import T
 from .errors import InputError, located, suggestion, warn
 from .geometry.building import build_domain
 from .geometry.domain import Domain
@@ -68,18 +67,22 @@ class Simulation:
     def _build(self, mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm) -> None:
         case, equations = self.case, Equations(self.case)
         domain = self._domain(equations, mesh, comm)
+        if case.model.manufactured:
+            if domain.dimension < domain.ambient_dimension:
+                raise InputError(
+                    "model.manufactured: it does not work on a surface or on lines in space. "
+                    "Give fields.*.source yourself instead."
+                )
+            equations = Equations(case, domain.dimension)
         self.mesh: dolfinx.mesh.Mesh = domain.mesh
         self._tissue = Tissue(case, equations, domain)
         self._space = Discretisation(domain, case.space, self._clock)
         self._front_nodes = sizing.nodes_across_front(case, self._tissue)
         stored = stored_fields(Path(case.initial.run), self._space) if case.initial else {}
-        timed = [*equations.reaction.values(), *equations.source.values(), *equations.amplitudes]
-        timed += [t for entry in equations.boundaries for by in entry.values() for t in by.values()]
         with self._clock("stepping"):
             self._system = System(case, self._space, self._tissue)
             state = initial_state(self._system, self._tissue, stored)
-            unsteady = any(T in term.expression.free_symbols for term in timed)
-            self._driver = Driver(case, self._system, state, unsteady=unsteady)
+            self._driver = Driver(case, self._system, state, unsteady=equations.forced_in_time())
             self._driver.check_stability()
         plan = self._driver.planned_steps()
         self._system.check_options(2 / 3 * plan[1] if plan else 1e-4 * case.time.end, state)

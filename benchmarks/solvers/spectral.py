@@ -21,7 +21,8 @@ def coefficients(z, step):
     return [step * part.mean(axis=1).real[inverse].reshape(z.shape) for part in parts]
 
 
-def solve(problem, modes, step):
+def evolve(problem, modes, step):
+    """u and v at the end, at the centres of a regular grid, and the seconds that took."""
     u, v = problem.initial(*problem.grid(problem.centres(modes)))
     began = time.perf_counter()
     z = -step * GAMMA * sum(k**2 for k in problem.grid(np.arange(modes) * np.pi / problem.length))
@@ -41,8 +42,12 @@ def solve(problem, modes, step):
         n3, m3 = forces(half * a + q * (2 * n2 - n0), v + step * m2)
         series = whole * series + first * n0 + middle * (n1 + n2) + last * n3
         v = v + step / 6 * (m0 + 2 * (m1 + m2) + m3)
-    seconds = time.perf_counter() - began
-    return problem.sample_cell_values(idctn(series)), seconds
+    return idctn(series), v, time.perf_counter() - began
+
+
+def solve(problem, modes, step):
+    u, _, seconds = evolve(problem, modes, step)
+    return problem.sample_cell_values(u), seconds
 
 
 if __name__ == "__main__":

@@ -72,8 +72,9 @@ def is_condition(place: int | str) -> bool:
 class Equations:
     """Every formula of a case, parsed. Terms are keyed by field."""
 
-    def __init__(self, case: Case) -> None:
-        self._case = case
+    def __init__(self, case: Case, dimension: int = 3) -> None:
+        """Manufactured sources diffuse along the first `dimension` axes."""
+        self._case, self._axes = case, COORDINATES[:dimension]
         self._used: set[str] = set()
         self.fields = {name: sympy.Symbol(name) for name in case.fields}
         self._in_space = {"x", "y", "z", *case.model.parameters}
@@ -141,6 +142,14 @@ class Equations:
     @property
     def anisotropic(self) -> bool:
         return any(not part.isotropic for name in self.fields for part in self.diffusions_of(name))
+
+    def forced_in_time(self) -> bool:
+        """Whether a formula of the user's drives the fields, and depends on t."""
+        if self._case.model.manufactured:
+            return False
+        terms = [*self.reaction.values(), *self.source.values(), *self.amplitudes]
+        terms += [t for entry in self.boundaries for kind in entry.values() for t in kind.values()]
+        return any(T in term.expression.free_symbols for term in terms)
 
     def jacobian(self) -> sympy.Matrix:
         rates = sympy.Matrix([term.expression for term in self.reaction.values()])
@@ -252,8 +261,8 @@ class Equations:
         for name, symbol in self.fields.items():
             if name in self.source:
                 raise InputError(f"fields.{name}.source: model.manufactured makes it. Keep one.")
-            flux = self._tensor(name) * sympy.Matrix([solution[symbol]]).jacobian(COORDINATES).T
-            divergence = sum(flux[axis].diff(x) for axis, x in enumerate(COORDINATES))
+            flux = self._tensor(name) * sympy.Matrix([solution[symbol]]).jacobian(self._axes).T
+            divergence = sum(flux[axis].diff(x) for axis, x in enumerate(self._axes))
             reaction = self.reaction[name].expression.xreplace(solution)
             source = solution[symbol].diff(T) - divergence - reaction
             self.source[name] = Term(exact[symbol].key, source)
@@ -262,7 +271,9 @@ class Equations:
         diffusion = self.diffusion[field]
         along, across = (self.expanded(t).expression for t in (diffusion.along, diffusion.across))
         if diffusion.isotropic:
-            return across * sympy.eye(3)
+            return across * sympy.eye(len(self._axes))
         components = [self.expanded(term).expression for term in self.fibres]
-        fibre = sympy.Matrix([*components, 0, 0][:3])
-        return across * sympy.eye(3) + (along - across) * fibre * fibre.T / fibre.dot(fibre)
+        fibre = sympy.Matrix([*components, 0, 0][: len(self._axes)])
+        return across * sympy.eye(len(self._axes)) + (along - across) * fibre * fibre.T / fibre.dot(
+            fibre
+        )

@@ -25,6 +25,7 @@ def clean(file: MeshFile, comm: MPI.Comm) -> MeshArrays:
     cells, regions = _each_once(_of_one_kind(blocks), comm)
     coordinates = fetch(comm, file.points, cells.nodes.ravel()).reshape(*cells.nodes.shape, 3)
     _check_sizes(cells.shape, coordinates, comm)
+    _check_conformity(cells, comm)
     ambient_dimension, offset = _spanned_space(coordinates.reshape(-1, 3), dimension, comm)
     groups = _groups([block for block in filled if block.dimension < dimension], comm)
     return MeshArrays(
@@ -162,6 +163,28 @@ def _check_sizes(shape: str, coordinates: np.ndarray, comm: MPI.Comm) -> None:
             where = ", ".join(f"{x:.6g}" for x in vertices[flat][0].mean(axis=0))
             raise InputError(
                 f"a cell of zero size lies at ({where}). Remove degenerate cells, or remesh."
+            )
+
+
+def _check_conformity(cells: Block, comm: MPI.Comm) -> None:
+    """Each node has one place, and each edge or face one set of nodes. DOLFINx crashes otherwise."""
+    ordered = np.sort(cells.nodes, axis=1)
+    sound = not (ordered[:, 1:] == ordered[:, :-1]).any()
+    element = shapes.equispaced(cells.shape, shapes.degree_of(cells.shape, ordered.shape[1]))
+    if element.degree > 1:
+        places, expected = np.empty(cells.nodes.shape, np.uint64), 0
+        for dimension, dofs in enumerate(element.entity_dofs):
+            entities = shapes.sub_entities(cells.shape, dimension)
+            keys = shapes.scrambled(cells.nodes[:, entities]).sum(axis=2)
+            places[:, np.array(dofs, int)] = keys[..., None]
+            expected += len(np.unique(keys)) * len(dofs[0])
+        pairs = np.unique(shapes.scrambled(places) + cells.nodes.astype(np.uint64))
+        sound &= len(pairs) == len(np.unique(cells.nodes)) == expected
+    with collectively(comm):
+        if not sound:
+            raise InputError(
+                "a cell uses a node twice, or neighbours disagree on the nodes that they share. "
+                "Remesh, or export the mesh again."
             )
 
 

@@ -38,12 +38,10 @@ class Maps(Observer):
         beats, space = self._beats, self._space
         beats.extend(max(1, space.comm.allreduce(len(beats.times), op=MPI.MAX)))
         # On the solver's own nodes: a map has gaps and jumps, and must not be interpolated.
-        series = Series(
-            self._layout, self._path, space.element.points, _NAMES, range(len(beats.times))
-        )
+        series = Series(self._layout, self._path, space.element.points, _NAMES, len(beats.times))
         series.create()
-        for activation, recovery in beats.times:
-            series.append([activation, recovery, recovery - activation, self._velocity(activation)])
+        for beat, (rise, fall) in enumerate(beats.times):
+            series.append(beat, [rise, fall, fall - rise, self._velocity(rise)])
         return {}, {"times": beats.times}
 
     def _velocity(self, activation: np.ndarray) -> np.ndarray:

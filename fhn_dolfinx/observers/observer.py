@@ -52,7 +52,7 @@ class Schedule:
             self.last = step.t
             yield step.t
             return
-        slack = 1e-9 * min(self.every, step.size) + 4 * math.ulp(step.t)
+        slack = 1e-9 * min(self.every, step.size) + 8 * math.ulp(step.t)
         while (t := (self.count + 1) * self.every) <= step.t + slack:
             self.count += 1
             self.last = step.t if t >= step.t - slack else t

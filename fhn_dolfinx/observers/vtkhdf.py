@@ -33,13 +33,13 @@ class Series:
         path: Path,
         reference: np.ndarray,
         names: Sequence[str],
-        times: Sequence[float],
+        capacity: int,
     ) -> None:
         self._layout, self._space, self._comm = layout, layout.space, layout.space.comm
         self._path, self._target = path, draft_of(path)
-        self._reference, self._names, self._times = reference, names, times
+        self._reference, self._names, self._capacity = reference, names, capacity
         self._places: dict[str, int] = {}
-        self.frames = 0
+        self.times: list[float] = []
 
     def create(self) -> None:
         """The file takes its name with its first frame."""
@@ -61,7 +61,7 @@ class Series:
                 write_rows(self._target, self._places[name], start, rows)
 
     def _lay_out(self, reference: np.ndarray) -> dict[str, int]:
-        space, frames = self._space, len(self._times)
+        space, frames = self._space, self._capacity
         points, cells = space.global_size, space.domain.global_cells
         shapes = {
             "Points": ((points, 3), "f8"),
@@ -81,7 +81,9 @@ class Series:
             root["NumberOfConnectivityIds"] = [cells * len(reference)]
             steps = root.create_group("Steps")
             steps.attrs["NSteps"] = 0
-            steps["Values"], steps["NumberOfParts"] = np.array(self._times, float), [1] * frames
+            # VTK crashes on more values than steps. Within one chunk, they grow without allocation.
+            steps.create_dataset("Values", (1,), "f8", [0], maxshape=(frames,), chunks=(frames,))
+            steps["NumberOfParts"] = [1] * frames
             for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
                 steps[name] = np.zeros(frames, int)
             for name in self._names:
@@ -89,21 +91,22 @@ class Series:
             return {name: reserve(root, name, *layout) for name, layout in shapes.items()}
 
     def reopen(self, frames: int) -> None:
-        """Keep the first `frames`. If the planned times have changed, they move to a new file."""
+        """Keep the first `frames`. If the capacity has changed, they move to a new file."""
 
-        def places() -> dict[str, int] | None:
+        def contents() -> tuple[list[float], dict[str, int]]:
             if not self._path.is_file():
                 raise lost(self._path)
             with h5py.File(self._path, "r", locking=False) as file:
-                root = file["VTKHDF"]
-                if root["Steps"].attrs["NSteps"] < frames:
+                root, times = file["VTKHDF"], file["VTKHDF/Steps/Values"]
+                if len(times) < frames:
                     raise lost(self._path)
-                same = np.array_equal(root["Steps/Values"], self._times)
                 keys = [f"PointData/{name}" for name in self._names]
-                return {key: root[key].id.get_offset() for key in keys} if same else None
+                keys = keys if times.maxshape == (self._capacity,) else []
+                return times[:frames].tolist(), {key: root[key].id.get_offset() for key in keys}
 
-        if (known := on_root(self._comm, places)) is not None:
-            self._places, self._target = known, self._path
+        self.times, self._places = on_root(self._comm, contents)
+        if self._places:
+            self._target = self._path
         else:
             self.create()
             nodes = self._layout.nodes
@@ -112,23 +115,32 @@ class Series:
                     for key in (f"PointData/{name}" for name in self._names):
                         rows = file["VTKHDF"][key][start : start + nodes.count]
                         write_rows(self._target, self._places[key], start, rows)
-        self._publish(frames)
+        self._publish()
 
-    def append(self, arrays: Sequence[np.ndarray]) -> None:
-        start = self.frames * self._space.global_size + self._layout.nodes.start
+    def append(self, t: float, arrays: Sequence[np.ndarray]) -> None:
+        start = len(self.times) * self._space.global_size + self._layout.nodes.start
         slabs = [self._layout.node_slab(values) for values in arrays]
         with collectively(self._comm):
             for name, slab in zip(self._names, slabs, strict=True):
                 write_rows(self._target, self._places[f"PointData/{name}"], start, slab)
-        self._publish(self.frames + 1)
+        self.times.append(t)
+        self._publish()
 
-    def _publish(self, frames: int) -> None:
+    def _publish(self) -> None:
         with collectively(self._comm):
             if self._comm.rank == 0:
                 with h5py.File(self._target, "r+", locking=False) as file:
-                    file["VTKHDF/Steps"].attrs.modify("NSteps", frames)
+                    steps, count = file["VTKHDF/Steps"], len(self.times)
+                    # Never more values than steps, at whatever moment the run is killed.
+                    if count > steps.attrs["NSteps"]:
+                        steps.attrs.modify("NSteps", count)
+                        file.flush()
+                    steps["Values"].resize((count,))
+                    steps["Values"][:] = self.times
+                    file.flush()
+                    steps.attrs.modify("NSteps", count)
                 self._target.replace(self._path)
-        self._target, self.frames = self._path, frames
+        self._target = self._path
 
     def synchronise(self) -> None:
         with collectively(self._comm):

@@ -24,7 +24,19 @@ def assemble_matrix(space: Discretisation, form: ufl.Form) -> PETSc.Mat:
     starts = np.r_[0, np.bincount(rows[keep], minlength=space.owned).cumsum()].astype(starts.dtype)
     sizes = matrix.getSizes()
     matrix.destroy()
-    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns[keep], values[keep]), comm=space.comm)
+    matrix = PETSc.Mat().createAIJ(
+        sizes, csr=(starts, columns[keep], values[keep]), comm=space.comm
+    )
+    # Rounding may keep an entry and drop its mirror image, and PETSc's orderings crash on that.
+    widen(matrix, matrix.transpose(PETSc.Mat()))
+    return matrix
+
+
+def widen(matrix: PETSc.Mat, other: PETSc.Mat) -> None:
+    """Give a matrix explicit zeros wherever only the other has an entry."""
+    zeros = other.duplicate()
+    matrix.axpy(1.0, zeros, PETSc.Mat.Structure.DIFFERENT)  # PETSc skips a factor of 0
+    zeros.destroy()
 
 
 def fix_rows(matrix: PETSc.Mat, local_rows: np.ndarray, diagonal: float) -> None:

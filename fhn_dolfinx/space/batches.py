@@ -91,6 +91,4 @@ class Batches:
             code,
             kernel_source(file),
         ]
-        return Kernel(
-            space.compiler.kernel("\n".join(source)), list(map(aligned, arrays.values()))
-        )
+        return Kernel(space.compiler.kernel("\n".join(source)), list(map(aligned, arrays.values())))

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from petsc4py import PETSc
 
-from .assembly import assemble_matrix, fix_rows
+from .assembly import assemble_matrix, fix_rows, widen
 from .batches import Batches
 from .boundary import Dirichlet
 from .krylov import Krylov, Options, direct_options, needs_matrix, shell_matrix
@@ -14,7 +14,7 @@ from .tissue import Tissue
 from .weak_form import WeakForm
 
 # By dimension. Beyond this c γ/h², cell-wise solves need more iterations than a matrix costs.
-_MATRIX_FREE_LIMIT = {1: 0.5, 2: 0.5, 3: 100.0}
+_MATRIX_FREE_LIMIT = {1: 0.5, 2: 0.5, 3: 200.0}
 # By dimension: the most nodes for which a factorisation beats multigrid.
 DIRECT_LIMIT = {1: 10**9, 2: 400_000, 3: 15_000}
 _STALE_RATIO = 1.5  # a preconditioner serves while c is within this factor of its own
@@ -149,8 +149,8 @@ class _Assembled:
         if operator.facets is not None:
             self._stiffness.axpy(1.0, operator.facets)
         # One pattern for both makes each later sum a single pass.
-        self._stiffness.axpy(0.0, self._mass, PETSc.Mat.Structure.DIFFERENT)
-        self._mass.axpy(0.0, self._stiffness, PETSc.Mat.Structure.DIFFERENT)
+        widen(self._stiffness, self._mass)
+        widen(self._mass, self._stiffness)
         fix_rows(self._mass, operator.fixed, 1.0)
         fix_rows(self._stiffness, operator.fixed, 0.0)
         self._matrix = self._mass.copy()

@@ -119,7 +119,9 @@ class Krylov:
         """Refuse the wishes that PETSc does not read. Some are read only by a solve."""
         self._rhs.set(1.0)
         self._guarded(lambda: self.ksp.solve(self._rhs, self._solution))
-        unused = [key for key in self._wishes if not self._database.used(key)]
+        unused = [
+            key for key in self._wishes if not self._database.used(self._database.prefix + key)
+        ]
         comm = self.ksp.comm.tompi4py()
         unused = sorted(set(unused).intersection(*comm.allgather(unused)))
         if unused:

@@ -23,7 +23,9 @@ def aligned(values: np.ndarray) -> np.ndarray:
 
 class Combiner:
     def __init__(self, compiler: Compiler) -> None:
-        self._combine = c_function(compiler.kernel(kernel_source("combine.c")), "combine", "lllpppp")
+        self._combine = c_function(
+            compiler.kernel(kernel_source("combine.c")), "combine", "lllpppp"
+        )
         self._slots = np.zeros(_MAX_LEVELS, np.int64)
 
     def __call__(

@@ -33,7 +33,7 @@ class AdaptiveSteps:
         self._longest = time.max_step or (time.end / 100 if unsteady else math.inf)
         self._difference = scheme.system.vector()
         self.memory: dict[str, Any] = {}  # size, order and held: all that a restart needs
-        self.rejected = 0
+        self.rejected = self._failures = 0
 
     def cross(self, segment: Segment, t: float, history: History) -> Iterator[Step]:
         memory, end = self.memory, segment.end
@@ -66,7 +66,7 @@ class AdaptiveSteps:
             if memory["held"] > order and remaining >= 2 * memory["size"]:
                 self._reconsider(history, state, size, error, scale)
             history.push(state, size)
-            t = arrival
+            t, self._failures = arrival, 0
             yield Step(t, size, order, history)
 
     def _error(
@@ -80,10 +80,10 @@ class AdaptiveSteps:
     def _reject(self, size: float, error: float, order: int) -> None:
         self.rejected += 1
         factor = max(_SAFETY * error ** (-1 / (order + 1)), 0.2 if order else 1e-4)
-        # A failure right after a change means that the history is too rough for this order.
-        lower = self.memory["held"] <= 1 and order > 1
+        # Repeated failures mean that the history is too rough for this order.
+        self._failures += 1
         self.memory.update(size=_on_ladder(size * factor), held=0)
-        self.memory["order"] -= int(lower)
+        self.memory["order"] -= int(self._failures > 1 and order > 1)
 
     def _reconsider(
         self, history: History, state: np.ndarray, size: float, error: float, scale: np.ndarray
@@ -95,7 +95,8 @@ class AdaptiveSteps:
                 errors[other] = self._error(history, state, size, other, scale)
         reach = {k: _SAFETY * max(e, 1e-12) ** (-1 / (k + 1)) for k, e in errors.items()}
         best = max(reach, key=lambda k: reach[k])
-        proposal = _on_ladder(
-            min(memory["size"] * min(reach[best], _MAX_GROWTH[best]), self._longest)
-        )
+        growth = min(reach[best], _MAX_GROWTH[best])
+        if best > order:  # the history still carries the lower order's error
+            growth = min(growth, max(reach[order], 1))
+        proposal = _on_ladder(min(memory["size"] * growth, self._longest))
         memory.update(size=proposal, order=best, held=0)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
 
@@ -9,6 +10,9 @@ from ..space.system import System
 from .history import History
 from .polynomials import slope_weights, value_weights
 from .scheme import Scheme
+
+
+_SWEEPS = 4  # at most, for each order
 
 
 @functools.lru_cache(maxsize=4)
@@ -47,8 +51,10 @@ class Bdf(Scheme):
         slopes = np.array([slope_weights(nodes, index) for index in range(1, len(nodes))])
         levels = np.repeat(history[0][None], len(nodes), axis=0)
         gap, shifted, state = self._work
-        for _ in range(self.order + 1):
-            derivatives = np.tensordot(slopes, levels, 1)
+        highest_difference = np.linalg.inv(np.vander(np.divide(nodes, sizes[0])))[0]
+        highest_difference *= math.factorial(self.order)
+        for _ in range(_SWEEPS * self.order):
+            derivatives, before = np.tensordot(slopes, levels, 1), levels.copy()
             shift = np.zeros_like(state)
             for index, size in enumerate(sizes, start=1):
                 state[:] = np.add(levels[index], shift, out=shifted)
@@ -56,6 +62,12 @@ class Bdf(Scheme):
                 self.system.correct(size, times[index], gap, shifted, state)
                 np.subtract(state, levels[index], out=shift)
                 levels[index] = state
+            # The k-th difference is of the size of the run's own error.
+            enough = 0.1 * self.system.peaks(np.tensordot(highest_difference, levels, 1))
+            rounding = 1e-14 * self.system.peaks(state).max()
+            change = np.abs(levels - before).max(axis=0)
+            if (self.system.peaks(change) <= enough + rounding).all():
+                break
         for level, size in zip(levels[1:], sizes, strict=True):
             history.push(level, size)
         return None

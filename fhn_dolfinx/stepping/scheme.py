@@ -27,6 +27,7 @@ class Scheme(abc.ABC):
         """From one level at times[0]: M (w − w⁰) = ½τ (R(w⁰) + R(w)), by Newton's method."""
         system, c, (before, t) = self.system, sizes[0] / 2, times
         old, (state, mean, change) = history[0], self._work
+        scale = max(system.peaks(old).max(), 1e-100)
         state[:] = old
         system.impose(state, t)
         for _ in range(_NEWTON_STEPS):
@@ -38,7 +39,7 @@ class Scheme(abc.ABC):
             change[:] = state
             system.solve(c, load, state, linearised_at=t)
             change -= state
-            distance = system.peaks(change).max() / max(system.peaks(state).max(), 1e-100)
+            distance = system.peaks(change).max() / max(system.peaks(state).max(), scale)
             if distance <= _NEWTON_TOLERANCE:
                 break
         if not distance <= _NEWTON_STALL:

@@ -1,0 +1,24 @@
+# DOLFINx from conda-forge. Then: pip install --no-deps .   (see docs/installation.md)
+name: fhn-dolfinx
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - pip
+  - h5py>=3.11
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numpy>=2
+  - psutil>=5.9
+  - pydantic>=2.9
+  - rich>=13
+  - scipy>=1.13
+  - setuptools>=77
+  - sympy>=1.13
+  - threadpoolctl>=3.2
+  - typer>=0.15

@@ -1,0 +1,185 @@
+"""Every fast path against the UFL form that defines it."""
+
+import dolfinx
+import meshio
+import numpy as np
+import pytest
+import sympy
+from support import MESHES, last_state
+
+import fhn_dolfinx as fhn
+from fhn_dolfinx.space.assembly import assemble_matrix
+from fhn_dolfinx.space.block_solver import AssembledBlocks
+
+pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
+
+
+def box(shape, dimension):
+    return {"box": [[0] * dimension, [1, 0.7, 1.3][:dimension]], "cells": 3, "cell_type": shape}
+
+
+def warped(kind):
+    """Cells whose Jacobian varies, and branching lines in space."""
+    points = np.array(
+        [[x, y, z] for z in (0, 1) for x, y in ((0, 0), (1, 0), (1, 1), (0, 1))], float
+    )
+    points += np.random.default_rng(1).uniform(-0.2, 0.2, points.shape)
+    cells = {"hexahedron": [range(8)], "quad": [range(4)], "line": [(0, 1), (1, 2), (1, 5)]}[kind]
+    meshio.write_points_cells("warped.vtu", points, [(kind, np.array(cells))])
+    return {"file": "warped.vtu", "refine": 1}
+
+
+SETTINGS = {
+    "interval-8": lambda: (box("interval", 1), {"degree": 8}),
+    "triangle-1": lambda: (box("triangle", 2), {"degree": 1}),
+    "triangle-8": lambda: (box("triangle", 2), {"degree": 8}),
+    "tetrahedron-3": lambda: ({"file": MESHES / "cube.msh"}, {"degree": 3}),
+    "curved": lambda: ({"file": MESHES / "disk_with_hole.msh"}, {"degree": 3}),
+    "surface": lambda: ({"file": MESHES / "sphere.msh"}, {"degree": 2}),
+    "lines": lambda: (warped("line"), {"degree": 3}),
+    "quadrilateral": lambda: (warped("quad"), {"degree": 3, "quadrature_degree": 9}),
+    "hexahedron": lambda: (warped("hexahedron"), {"degree": 2}),
+    "lobatto-2d": lambda: (box("quadrilateral", 2), {"degree": 5, "collocation": "lobatto"}),
+    "lobatto-3d": lambda: (warped("hexahedron"), {"degree": 3, "collocation": "lobatto"}),
+}
+
+
+def vector_of(system, form):
+    return dolfinx.fem.assemble_vector(system.space.compiler.form(form)).array
+
+
+def product(system, form, x):
+    matrix = assemble_matrix(system.space, form)
+    source, target = matrix.createVecs()
+    source.array[:] = x
+    matrix.mult(source, target)
+    return target.array.copy()
+
+
+def assert_close(fast, defined):
+    assert np.abs(fast - defined).max() <= 1e-12 * np.abs(defined).max()
+
+
+def random_state(system):
+    state = np.random.default_rng(0).uniform(0.1, 1, system.vector().shape)
+    for function, values in zip(system.weak_form.state.values(), state, strict=True):
+        function.x.array[:] = values
+    system.weak_form.time.value = 0.3
+    return state
+
+
+@pytest.mark.parametrize("name", SETTINGS)
+def test_kernels_equal_the_forms(name):
+    mesh, space = SETTINGS[name]()
+    case = {
+        "mesh": mesh | {"fibres": [1, "x", 0.5]},
+        "space": space,
+        "model": {"parameters": {"theta3": "0.1 + x/10"}},
+        "fields": {
+            "u": {"diffusion": {"along": "2 + y", "across": 0.5}, "source": "sin(x - t)*exp(y)"},
+            "v": {"diffusion": 0.3, "reaction": "where(u < 0.5, tanh(v), -abs(u - v))*exp(-t*u)"},
+        },
+        "region": [{"where": "x > 0.5", "parameters": {"theta3": 0.3}}],
+        "time": {"end": 1, "step": 0.1},
+    }
+    simulation = fhn.Simulation(case)
+    system, equations = simulation._system, simulation._tissue.equations
+    forms, state = system.weak_form, random_state(system)
+    reaction, source = system.vector(), system.vector()
+    system.add_reaction(reaction, 1.0, state, 0.3)
+    system.add_source(source, 1.0, 0.3)
+    assert_close(source[0], vector_of(system, forms.load(equations.source["u"].expression)))
+    for row, field in enumerate("uv"):
+        assert_close(
+            reaction[row], vector_of(system, forms.load(equations.reaction[field].expression))
+        )
+        assert_close(
+            system.linear_load(state, 0.0, state)[row], product(system, forms.mass(), state[row])
+        )
+        stiff = product(system, forms.stiffness(field), state[row])
+        assert_close(system.linear_load(0 * state, -1.0, state)[row], stiff)
+
+
+@pytest.mark.parametrize(
+    ("kinetics", "name"), [("fitzhugh-nagumo", "curved"), ("aliev-panfilov", "lobatto-2d")]
+)
+def test_pointwise_reaction_equals_its_projection(kinetics, name):
+    mesh, space = SETTINGS[name]()
+    case = {"mesh": mesh, "space": space, "model": {"kinetics": kinetics}, "time": {"end": 1}}
+    simulation = fhn.Simulation(case | {"fields": {"u": {"diffusion": 1}}})
+    system, rate = simulation._system, simulation._tissue.equations.reaction["v"].expression
+    assert list(system._solvers) == [0]
+    load = system.vector()
+    system.add_reaction(load, 1.0, random_state(system), 0.0)
+    projected = product(system, system.weak_form.mass(), load[1])
+    assert_close(projected, vector_of(system, system.weak_form.load(rate)))
+
+
+def test_block_operator_equals_the_assembled_one():
+    changes = {"mesh.cells": 3, "time.reaction": "implicit", "boundary": [{"robin": {"u": 2}}]}
+    simulation = fhn.Simulation(fhn.load_case("example1", changes))
+    system = simulation._system
+    state, fixed = random_state(system), [operator.fixed for operator in system.operators]
+    blocks = AssembledBlocks(system.space, simulation._tissue.equations, system.weak_form, fixed)
+    blocks.linearise(0.01, state, 0.3)
+    results = []
+    for matrix in (system._blocks.prepare(0.01, state, 0.3).ksp.getOperators()[0], blocks.matrix):
+        x, y = matrix.createVecs()
+        x.array[:] = np.cos(np.arange(state.size))
+        matrix.mult(x, y)
+        results.append(y.array.copy())
+    assert_close(*results)
+
+
+def test_lobatto_mass_is_diagonal():
+    mesh, space = SETTINGS["lobatto-3d"]()
+    case = {"mesh": mesh, "space": space, "fields": {"u": {"diffusion": 1}}, "time": {"end": 1}}
+    system = fhn.Simulation(case)._system
+    assert (
+        assemble_matrix(system.space, system.weak_form.mass()).getInfo()["nz_used"]
+        == system.space.size
+    )
+
+
+@pytest.mark.parametrize("reaction", ["explicit", "implicit"])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "lu"},
+        {"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-10},
+        {"ksp_rtol": 1e-11},
+    ],
+)
+def test_petsc_options_give_the_same_result(options, reaction):
+    changes = {"mesh.cells": 6, "time.end": 4, "time.reaction": reaction}
+    changes["boundary"] = [{"where": "x < 1e-9", "value": {"u": "exp(-t)"}}]
+    default, chosen = (last_state("spiral", changes | {"solver.petsc": o}) for o in ({}, options))
+    assert default["u"].x.array == pytest.approx(chosen["u"].x.array, abs=1e-6)
+
+
+def test_a_stiff_reaction_runs_with_implicit_steps():
+    case = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cells": 8},
+        "fields": {"u": {"diffusion": 1e-4, "initial": 1, "reaction": "10^(8*x)*(1 + t - u) + 1"}},
+        "time": {"end": 1, "step": 0.25, "method": "bdf", "reaction": "implicit"},
+    }
+    assert last_state(case)["u"].x.array == pytest.approx(2, abs=1e-4)
+
+
+def test_explicit_steps_assemble_and_create_nothing(monkeypatch):
+    changes = {
+        "mesh.cells": 4,
+        "time.step": 0.1,
+        "boundary": [{"robin": {"u": 1}, "flux": {"u": 1}}],
+    }
+    steps = fhn.Simulation(fhn.load_case("example1", changes))._steps()
+    next(steps)
+
+    def refuse(*arguments, **options):
+        raise AssertionError("called inside the time loop")
+
+    for name in ("form", "assemble_vector", "functionspace", "Function", "Constant"):
+        monkeypatch.setattr(dolfinx.fem, name, refuse)
+    monkeypatch.setattr("fhn_dolfinx.space.krylov.Krylov.__init__", refuse)
+    monkeypatch.setattr(sympy, "diff", refuse)
+    assert len(list(steps)) == 9

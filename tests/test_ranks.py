@@ -1,0 +1,145 @@
+"""Results do not depend on the number of ranks, and no rank is left waiting."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pyvista
+from mesh_files import FORMATS
+from support import (
+    BUSY_CASE,
+    MESHES,
+    SHARED,
+    assert_same_results,
+    command,
+    needs_shared,
+    python,
+    run,
+    series,
+    table,
+    write_case,
+)
+from test_meshes import public_meshes
+
+import fhn_dolfinx as fhn
+
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore")]
+
+RUN_ALL = """
+import json, warnings, fhn_dolfinx as fhn
+warnings.simplefilter("ignore")
+for name, case in json.load(open("cases.json")).items():
+    fhn.run(case, f"{name}-parallel", progress=False)
+"""
+
+
+def assert_ranks_agree(cases, ranks, tolerance):
+    cases = {
+        name: fhn.load_case(case, {"output.pictures": False}).as_dict()
+        for name, case in cases.items()
+    }
+    Path("cases.json").write_text(json.dumps(cases))
+    python("-c", RUN_ALL, ranks=ranks)
+    for name, case in cases.items():
+        run(case, out=name)
+        assert_same_results(name, f"{name}-parallel", tolerance)
+
+
+def short(case, **changes):
+    settings = {
+        "time.end": 0.1,
+        "time.step": 0.025,
+        "output.every": 0.1,
+        "output.checkpoint_every": None,
+    }
+    return fhn.load_case(case, settings | {key.replace("__", "."): x for key, x in changes.items()})
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_agree(ranks):
+    robin = [{"where": "x < 1e-9", "robin": {"u": 1}, "flux": {"u": "t"}}]
+    block = {
+        "mesh": {"file": FORMATS["xdmf-grids"]()},
+        "fields": {"u": {"diffusion": {"along": 0.1, "across": 0.01}, "initial": "y"}},
+        "region": [{"where": 2, "parameters": {"theta3": 0.4}}],
+        "boundary": [{"where": 7, "value": {"u": "t"}}],
+        "stimulus": [{"where": 7, "duration": 0.05, "amplitude": 1}],
+        "time": {"end": 1},
+    }
+    cases = {
+        "busy": fhn.load_case(BUSY_CASE, {"time.end": 8 if ranks == 3 else 60}),
+        "one-cell": short("front", mesh__cells=1),
+        "two-cells": short("example1", mesh__cells=1, time__method="leapfrog"),
+        "direct": short("example1", mesh__cells=6, space__gradient_penalty=0.1, boundary=robin),
+        "implicit": short("example2", mesh__cells=2, solver__petsc={"pc_type": "lu"}),
+        "empty-rank": short(
+            "front", mesh__cells=1, solver__petsc={"pc_type": "lu"}, boundary=robin
+        ),
+        "xdmf": short(block),
+    }
+    assert_ranks_agree(cases, ranks, 1e-7)
+
+
+@needs_shared
+def test_every_public_mesh_runs_on_one_rank_and_on_two():
+    cases = {}
+    for name, facts in public_meshes().items():
+        size = facts["measure"] ** (1 / facts["dimension"])
+        cases[name] = {
+            "mesh": {"file": SHARED / "meshes" / name / facts["file"], "scale": 1 / size},
+            "space": {"degree": 2},
+            "fields": {"u": {"diffusion": 1e-4, "initial": "sin(5*x + 3*y + z)^2"}},
+            "time": {"end": 0.4, "step": 0.1, "method": "bdf", "order": 1},
+            "output": {"every": 1},
+        }
+    assert_ranks_agree(cases, 2, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("path", "gamma", "end"),
+    [
+        (MESHES / "ventricle.msh", 0.1, 200),
+        pytest.param(SHARED / "meshes" / "lv_ldrb" / "mesh.msh", 2, 250, marks=needs_shared),
+    ],
+    ids=["ours", "public"],
+)
+def test_a_wave_from_the_apex_crosses_a_ventricle(path, gamma, end):
+    facts = json.loads(command("mesh", path, "--json"))
+    axis = np.ptp(facts["bounding_box"], axis=0).argmax()
+    apex = max(np.array(facts["bounding_box"])[:, axis], key=abs)
+    case = {
+        "mesh": {"file": path},
+        "space": {"degree": 3},
+        "fields": {"u": {"diffusion": gamma, "initial": f"{'xyz'[axis]}/{apex} > 0.75"}},
+        "boundary": [{"where": "BASE", "robin": {"u": 0.02}}],
+        "time": {"end": end, "step": 0.5, "method": "bdf", "order": 3},
+        "output": {"activation": 0.5, "every": end / 2, "probe_every": end / 2},
+    }
+    run(case, {"time.end": 1, "output.probe_every": None})
+    centres = pyvista.read("out/fields.vtkhdf").cell_centers().points[::10]
+    case["output"]["probes"] = centres.tolist()
+    command("run", write_case(case), "--out", "wave", ranks=2)
+    maps = pyvista.read("wave/maps.vtkhdf")
+    assert np.isfinite(maps["activation"][maps.points[:, axis] / apex < 0.6]).all()
+    grid = series("wave/fields.vtkhdf")[1][1]
+    rows = table("wave/probes.csv")
+    inside = pyvista.PolyData(centres).sample(grid)["u"]
+    assert inside == pytest.approx(rows["u"][rows["t"] == end / 2], abs=1e-4)
+    assert inside.max() > 0.8
+
+
+def test_bad_input_on_one_rank_gives_one_message():
+    output = command("run", "front", "--set", "fields.u.initial=sqrt(59 - x)", ranks=2, status=2)
+    assert output.count("error:") == output.count("fields.u.initial") == 1
+
+
+def test_a_crash_on_one_rank_ends_all():
+    script = """
+from mpi4py import MPI
+import fhn_dolfinx, fhn_dolfinx.cli
+if MPI.COMM_WORLD.rank == 1:
+    fhn_dolfinx.Simulation._steps = None
+fhn_dolfinx.cli.main()
+"""
+    assert python("-c", script, "run", "front", ranks=2, status=1).count("error:") == 1
