@@ -70,7 +70,7 @@ def test_ranks_agree(ranks):
     cases = {
         "busy": fhn.load_case(BUSY_CASE, {"time.end": 8 if ranks == 3 else 60}),
         "one-cell": short("front", mesh__cells=1),
-        "two-cells": short("example1", mesh__cells=1, time__method="leapfrog"),
+        "two-cells": short("example1", mesh__cells=1, time__method="leapfrog", time__step=0.01),
         "direct": short("example1", mesh__cells=6, space__gradient_penalty=0.1, boundary=robin),
         "implicit": short("example2", mesh__cells=2, solver__petsc={"pc_type": "lu"}),
         "empty-rank": short(
@@ -126,7 +126,7 @@ def test_a_wave_from_the_apex_crosses_a_ventricle(path, gamma, end):
     rows = table("wave/probes.csv")
     inside = pyvista.PolyData(centres).sample(grid)["u"]
     assert inside == pytest.approx(rows["u"][rows["t"] == end / 2], abs=1e-4)
-    assert inside.max() > 0.8
+    assert np.ptp(inside) > 0.5
 
 
 def test_bad_input_on_one_rank_gives_one_message():

@@ -1,0 +1,142 @@
+"""Time to a given accuracy, for this solver and its peers, in one run on one machine.
+
+`python benchmarks/compare.py [PEER]...` writes results/benchmark/. Default: every peer.
+Runs take turns, and each reports its best time, since other load can only slow it down.
+"""
+
+import json
+import math
+import platform
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+import peers
+import product
+from matplotlib.figure import Figure
+
+OURS, RIVAL = "fhn-dolfinx", "fenicsx-beat"
+OUT = Path("results/benchmark")
+ROUNDS, PATIENCE = 7, 90  # a run is repeated until either is used up; the latter in seconds
+SIMPLICES = ("triangle", "tetrahedron")
+
+
+@dataclass
+class Entry:
+    solver: str
+    problem: str
+    target: float
+    settings: dict
+    error: float = math.inf
+    seconds: float = math.inf
+    spent: float = 0.0
+
+    def measure(self):
+        if self.solver == OURS:
+            case = product.CASES / f"{self.settings['case']}.toml"
+            record = product.run(case, ranks=self.settings.get("ranks", 1), problem=self.problem)
+            self.error, seconds = record["error"], record["seconds"]["stepping"]
+        else:
+            u, seconds = peers.solve(self.solver, self.problem, self.settings) or (None, math.inf)
+            self.error = math.inf if u is None else peers.error(self.problem, u)
+        self.seconds, self.spent = min(self.seconds, seconds), self.spent + seconds
+        print(self.solver, self.settings, f"{self.error:.2e} in {seconds:.2f} s", flush=True)
+
+    @property
+    def reached(self):
+        return self.error <= self.target and self.seconds <= peers.TIME_LIMIT
+
+
+def our_entries():
+    entries = {}
+    for name in ("triangles-1e-2", "triangles-1e-3", "quadrilaterals-1e-2", "quadrilaterals-1e-3",
+                 "adaptive-1e-3", "tetrahedra-1e-2"):  # fmt: skip
+        problem = "pulse" if name.startswith("tetra") else "spiral"
+        entries[name] = Entry(OURS, problem, float(name[-4:]), {"case": name})
+        if name in ("triangles-1e-2", "tetrahedra-1e-2"):
+            entries[f"{name} on two"] = Entry(OURS, problem, 1e-2, {"case": name, "ranks": 2})
+    return entries
+
+
+def table(entries):
+    lines = [
+        "| Problem | Target | Solver | Settings | Error | Seconds | Speed against fenicsx-beat |",
+        "|---|---|---|---|---|---|---|",
+    ]
+    for entry in sorted(entries, key=lambda e: (e.problem != "spiral", -e.target, e.seconds)):
+        rivals = [
+            other.seconds
+            for other in entries
+            if (other.solver, other.problem, other.target) == (RIVAL, entry.problem, entry.target)
+            and other.settings["shape"] in SIMPLICES
+        ]
+        ratio = f"{rivals[0] / entry.seconds:.3g} ×" if rivals else ""
+        settings = ", ".join(f"{key} {value}" for key, value in entry.settings.items())
+        cells = [entry.problem, f"{entry.target:.0e}", entry.solver, settings, f"{entry.error:.2e}"]
+        cells += [f"{entry.seconds:.3g}", ratio if entry.reached else "not reached in ten minutes"]
+        lines.append(f"| {' | '.join(cells)} |".replace("e-0", "e-"))
+    return "\n".join(lines)
+
+
+def ratios(ours):
+    pairs = {
+        "adaptive steps against our best fixed step, in time": (
+            "adaptive-1e-3",
+            "quadrilaterals-1e-3",
+        ),
+        "pulse, speed of two ranks against one": ("tetrahedra-1e-2", "tetrahedra-1e-2 on two"),
+        "spiral, speed of two ranks against one": ("triangles-1e-2", "triangles-1e-2 on two"),
+    }
+    return "\n".join(
+        f"- {k}: {ours[a].seconds / ours[b].seconds:.2f} ×" for k, (a, b) in pairs.items()
+    )
+
+
+def plot(entries):
+    figure = Figure(figsize=(10, 4.2), dpi=110, layout="constrained")
+    curves = {}
+    for entry in entries:
+        if "ranks" not in entry.settings:
+            kind = entry.settings.get("shape") or entry.settings.get("case", "")[:-5].rstrip("s")
+            kind = "simplices" if kind.startswith(("tri", "tet")) else kind
+            curves.setdefault(", ".join(filter(None, [entry.solver, kind])), []).append(entry)
+    for axes, problem in zip(
+        figure.subplots(1, 2, width_ratios=(3, 2)), ("spiral", "pulse"), strict=True
+    ):
+        for index, (label, own) in enumerate(curves.items()):
+            points = sorted((e.seconds, e.error) for e in own if e.problem == problem)
+            style = "o-" if label.startswith(OURS) else "s--"
+            axes.loglog(
+                [x for x, _ in points], [y for _, y in points], style, c=f"C{index}", label=label
+            )
+        axes.set(
+            title=problem, xlabel="seconds of stepping, one core", ylabel="relative error of u"
+        )
+        axes.set_ylim(5e-4, 1e-1)
+        axes.grid(alpha=0.3)
+    figure.legend(handles=axes.lines, loc="outside right upper")
+    figure.savefig(OUT / "benchmark.png")
+
+
+def processor():
+    lines = Path("/proc/cpuinfo").read_text().splitlines() if Path("/proc/cpuinfo").exists() else []
+    return next((x.split(": ")[1] for x in lines if x.startswith("model name")), platform.machine())
+
+
+def main():
+    settings, ours = json.loads((peers.HERE / "settings.json").read_text()), our_entries()
+    entries = [*ours.values()]
+    entries += [Entry(name, **best) for name in sys.argv[1:] or settings for best in settings[name]]
+    for _ in range(ROUNDS):
+        for entry in entries:
+            if entry.spent < PATIENCE:
+                entry.measure()
+    OUT.mkdir(parents=True, exist_ok=True)
+    report = f"{processor()}\n\n{table(entries)}\n\n{ratios(ours)}\n"
+    (OUT / "benchmark.md").write_text(report)
+    plot(entries)
+    print(report, f"Written to {OUT}", sep="\n")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,163 @@
+"""How the solver's own costs behave. `python benchmarks/costs.py [PART]...`; default: all parts.
+
+Every figure is a ratio within this run, or a size.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import peers
+import product
+import psutil
+
+TRIANGLES = product.CASES / "triangles-1e-2.toml"
+QUIET = {"output.pictures": False, "output.every": 1e9}
+
+
+def best(*runs, rounds=5):
+    """The least value of each function, called in turns."""
+    return np.min([[run() for run in runs] for _ in range(rounds)], axis=0)
+
+
+def in_process(case, changes):
+    """Seconds of each step, and this process's memory after each."""
+    import fhn_dolfinx as fhn
+
+    simulation, process = fhn.Simulation(fhn.load_case(case, changes)), psutil.Process()
+    marks = [(time.perf_counter(), process.memory_info().rss) for _ in simulation._steps()]
+    seconds, memory = np.transpose(marks)
+    return simulation, np.diff(seconds), memory
+
+
+def watched(case, changes):
+    """Run the command. Returns its record, its peak memory, and its memory as it ran."""
+    with tempfile.TemporaryDirectory() as out:
+        process = psutil.Popen(product.command(case, out, changes), stdout=subprocess.DEVNULL)
+        peak, trace = 0, []
+        while process.poll() is None:
+            status = Path(f"/proc/{process.pid}/status").read_text().partition("VmHWM:")[2].split()
+            peak = max(peak, 1024 * int(status[0]) if status else 0)
+            if (record := Path(out, "run.json")).exists() and status:
+                trace.append((json.loads(record.read_text())["steps"], process.memory_info().rss))
+            time.sleep(0.05)
+        return json.loads(record.read_text()), peak, np.array(trace)
+
+
+def unstructured():
+    def cost(changes):
+        record = product.run(TRIANGLES, QUIET | changes)
+        return record["seconds"]["stepping"] / record["unknowns"]
+
+    mesh = {
+        "mesh.file": str(peers.HERE.parent / "meshes/square.msh"),
+        "mesh.scale": 2.5,
+        "mesh.refine": 2,
+    }
+    regular, irregular = best(lambda: cost({"mesh.cells": 36}), lambda: cost(mesh))
+    print(f"time for each unknown, unstructured against regular: {irregular / regular:.2f} ×")
+
+
+def scaling():
+    for dimension, size, counts in ((2, 0.025, (105, 333)), (3, 0.035, (15, 33))):
+        costs = []
+        for count in counts:
+            changes = QUIET | {"space.degree": 3, "time.end": 12, "time.step": 0.4, "time.order": 3}
+            changes |= {
+                "mesh.box": [[0] * dimension, [size * count] * dimension],
+                "mesh.cells": count,
+            }
+            changes["fields.u.initial"] = "sin(9*x)^2 * cos(7*y + 5*z)^2"
+            record, peak, _ = watched(TRIANGLES, changes)
+            nodes = record["unknowns"] // 2
+            costs.append(np.percentile(in_process(TRIANGLES, changes)[1][3:], 20) / nodes)
+            print(f"{dimension}D, {nodes:,} nodes: {costs[-1] * 1e9:.0f} ns a node and step, "
+                  f"{peak / nodes / 1e3:.2f} kB a node at the peak")  # fmt: skip
+        print(f"{dimension}D: the time of a step for each node grows {costs[1] / costs[0]:.2f} ×")
+
+
+def iterations():
+    for cells in (25, 50, 100, 200, 300):
+        changes = QUIET | {
+            "mesh.cells": cells,
+            "time.end": 0.06,
+            "time.step": 0.02,
+            "time.method": "bdf",
+        }
+        simulation = in_process("example1", changes | {"time.order": 1})[0]
+        counts = [k.iterations / k.solves for k in simulation._system.correctors() if k.solves]
+        print(f"example1 on {cells}² squares: {counts[0]:.1f} iterations a solve for u")
+
+
+def memory():
+    changes = {
+        "mesh.cells": 16,
+        "time.step": 0.02,
+        "output.activation": 0.5,
+        "output.pictures": False,
+    }
+    _, _, trace = watched("spiral", changes)
+    early, late = (np.median(trace[abs(trace[:, 0] - n) < 1500, 1]) for n in (3000, 18000))
+    print(f"memory near step 18,000 against step 3,000: {late / early:.3f} ×")
+
+
+def start():
+    def wait():
+        with tempfile.TemporaryDirectory() as out:
+            began = time.perf_counter()
+            with subprocess.Popen(product.command("front", out, QUIET), stdout=subprocess.DEVNULL):
+                while not Path(out, "steps.csv").exists():  # made just before the first step
+                    time.sleep(0.005)
+                return time.perf_counter() - began
+
+    print(f"from the command to the first step of `front`: {best(wait)[0]:.1f} s")
+
+
+def measurements():
+    def wall(changes):
+        seconds = product.run("spiral", changes)["seconds"]
+        return seconds["stepping"] + seconds["output"]
+
+    every = {"output.activation": 0.5, "output.tips.u": 0.5, "output.tips.v": 0.05}
+    every["output.electrodes"] = [[1, 1, 0.5], [2, 2, 0.5]]
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        np.savetxt(file.name, np.random.default_rng(0).uniform(0, 2.5, (10_000, 2)), delimiter=",")
+        many = {"output.probes": file.name, "output.probe_every": 8}
+        plain, measured, probed = best(*(lambda x=x: wall(x) for x in ({}, every, many)), rounds=4)
+    print(f"the spiral with every measurement: {measured / plain:.2f} ×")
+    print(f"the spiral with 10,000 probes at each frame: {probed / plain:.2f} ×")
+
+
+def profile():
+    import fhn_dolfinx as fhn
+
+    simulation, spent = fhn.Simulation("spiral"), {}
+    parts = {"solves": (simulation._system._solvers[0], "solve")}
+    parts["products with M and K"] = simulation._system, "linear_load"
+    parts["reaction kernel"] = simulation._system, "add_reaction"
+    for name, (owner, method) in parts.items():
+
+        def timed(*arguments, name=name, function=getattr(owner, method)):  # noqa: B008
+            began = time.perf_counter()
+            result = function(*arguments)
+            spent[name] = spent.get(name, 0) + time.perf_counter() - began
+            return result
+
+        setattr(owner, method, timed)
+    for _ in simulation._steps():
+        pass
+    total = simulation._clock.seconds["stepping"]
+    spent["all else"] = total - sum(spent.values())
+    print("the spiral's stepping:", ", ".join(f"{k} {x / total:.1%}" for k, x in spent.items()))
+
+
+PARTS = (profile, unstructured, measurements, start, memory, scaling, iterations)
+
+if __name__ == "__main__":
+    for part in PARTS:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

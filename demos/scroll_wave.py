@@ -1,0 +1,32 @@
+"""A scroll wave: a spiral in 3D, turning about a tilted filament.
+
+Lobatto collocation on hexahedra has a diagonal mass matrix, and is the fastest choice on a box.
+"""
+
+import sys
+
+from mpi4py import MPI
+
+import fhn_dolfinx as fhn
+
+small = "--small" in sys.argv
+case = {
+    "mesh": {
+        "box": [[0, 0, 0], [30, 30, 12]],
+        "cells": [8, 8, 3] if small else [15, 15, 6],
+        "cell_type": "hexahedron",
+    },
+    "space": {"degree": 3 if small else 6, "collocation": "lobatto"},
+    "model": {"kinetics": "barkley", "parameters": {"epsilon": 0.04}},
+    "fields": {
+        # A front, cut off by refractory tissue. The filament starts where the two planes meet.
+        "u": {"diffusion": 1, "initial": "1/(1 + exp(2*(x - 12 - z/2)))"},
+        "v": {"initial": "0.5/(1 + exp(2*(15 - y)))"},
+    },
+    "time": {"end": 0.2 if small else 10, "tolerance": 1e-3},
+    "output": {"every": 1},
+}
+
+result = fhn.run(case, "results/scroll_wave", overwrite=True)
+if MPI.COMM_WORLD.rank == 0:
+    fhn.plot(result.folder)  # snapshots.png

@@ -1,0 +1,49 @@
+"""A parameter sweep with kinetics of your own, on a DOLFINx mesh of your own.
+
+The front of u_t = γ u_xx + u (1 − u²)(u² − a) has no simple formula for its speed, so we measure
+it: the speed is the rate at which the excited area grows, over the width of the strip.
+"""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import ufl
+from matplotlib.figure import Figure
+
+import fhn_dolfinx as fhn
+
+comm = MPI.COMM_WORLD
+mesh = dolfinx.mesh.create_rectangle(comm, [[0, 0], [80, 1]], [80, 1])
+case = {
+    "model": {"parameters": {"a": 0.1}},
+    "fields": {"u": {"diffusion": 1, "reaction": "u*(1 - u^2)*(u^2 - a)", "initial": "x < 40"}},
+    "time": {"end": 40, "step": 0.25},
+}
+
+
+def area(state):
+    return comm.allreduce(dolfinx.fem.assemble_scalar(dolfinx.fem.form(state["u"] * ufl.dx)))
+
+
+def speed(a):
+    # Parameters are not compiled in, so every run of the sweep uses the same kernels.
+    simulation = fhn.Simulation(fhn.load_case(case, {"model.parameters.a": a}), mesh=mesh)
+    earlier, later = (area(state) for state in simulation if state.t in (30, 40))
+    return (later - earlier) / 10
+
+
+thresholds = np.linspace(0.05, 0.6, 2 if "--small" in sys.argv else 12)
+speeds = [speed(a) for a in thresholds]
+
+if comm.rank == 0:
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    axes = figure.add_subplot(xlabel="threshold a", ylabel="speed of the front")
+    axes.plot(thresholds, speeds, "o-")
+    axes.axvline(1 / 3, color="grey", linestyle=":")  # where the reaction's integral vanishes
+    axes.grid(alpha=0.3)
+    Path("results").mkdir(exist_ok=True)
+    figure.savefig("results/sweep.png")

@@ -1,0 +1,33 @@
+"""Pacing a ventricle with fibres and a scar, and recording its pseudo-ECG.
+
+Lengths are in millimetres. The mesh file holds the fibres, which turn through the wall.
+"""
+
+import sys
+from pathlib import Path
+
+from mpi4py import MPI
+
+import fhn_dolfinx as fhn
+
+small = "--small" in sys.argv
+case = {
+    "mesh": {"file": Path(__file__).parent.parent / "meshes/ventricle.msh", "fibres": "fibres"},
+    "space": {"degree": 2 if small else 4},
+    "fields": {"u": {"diffusion": {"along": 0.2, "across": 0.06}}},
+    # The scar neither conducts nor fires.
+    "region": [
+        {
+            "where": "(x + 1)^2 + (y + 9)^2 + (z + 4)^2 < 25",
+            "diffusion": {"u": 0},
+            "parameters": {"theta3": 1},
+        }
+    ],
+    "stimulus": [{"where": "z < -16.5", "duration": 2, "amplitude": 0.5, "period": 300}],
+    "time": {"end": 10 if small else 520},  # with adaptive steps
+    "output": {"activation": 0.5, "electrodes": [[0, 0, -40], [30, 0, 0]], "every": 20},
+}
+
+result = fhn.run(case, "results/ventricle", overwrite=True)
+if MPI.COMM_WORLD.rank == 0:
+    fhn.plot(result.folder)  # activation.png, ecg.png
