@@ -32,11 +32,12 @@ dense = np.geomspace(0.25, 8, 200)
 radius = [max(abs(np.roots([3 + 2 * z, 6 * z - 2, -1]))) for z in dense]
 
 figure = Figure(figsize=(6, 4), layout="constrained")
-axes = figure.add_subplot(xscale="log", xlabel="z = τ λ", ylabel="growth in one interval")
+axes = figure.add_subplot(xlabel="z = τ λ", ylabel="growth in one interval")
 axes.plot(dense, radius, label="leapfrog, by the formula")
 axes.plot(steps, [growth("leapfrog", z) for z in steps], "C0o", label="leapfrog, measured")
 axes.plot(steps, [growth("stabilised", z) for z in steps], "C1s", label="stabilised, measured")
 axes.axhline(1, color="grey", linestyle=":")
+axes.set_xscale("log", base=2)
 axes.legend()
 if MPI.COMM_WORLD.rank == 0:
     Path("results").mkdir(exist_ok=True)

@@ -1,7 +1,7 @@
 """A parameter sweep with kinetics of your own, on a DOLFINx mesh of your own.
 
-The front of u_t = γ u_xx + u (1 − u²)(u² − a) has no simple formula for its speed, so we measure
-it: the speed is the rate at which the excited area grows, over the width of the strip.
+We measure the speed of the front of u_t = u_xx + u (1 − u²)(u² − a), as the rate at which the excited
+area of a strip grows. The exact speed is (1 − 3a)/√3.
 """
 
 import sys
@@ -42,8 +42,9 @@ speeds = [speed(a) for a in thresholds]
 if comm.rank == 0:
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.add_subplot(xlabel="threshold a", ylabel="speed of the front")
-    axes.plot(thresholds, speeds, "o-")
-    axes.axvline(1 / 3, color="grey", linestyle=":")  # where the reaction's integral vanishes
+    axes.plot(thresholds, speeds, "o", label="measured")
+    axes.plot(thresholds, (1 - 3 * thresholds) / 3**0.5, "C0", label="exact")
+    axes.legend()
     axes.grid(alpha=0.3)
     Path("results").mkdir(exist_ok=True)
     figure.savefig("results/sweep.png")

@@ -130,13 +130,19 @@ def errors(frames: Frames, equations: Equations) -> Figure:
 
 
 def tips(frames: Frames, name: str, table: dict[str, np.ndarray]) -> Figure:
-    scene, figure = Scene(frames), new_figure()
-    axes = scene.axes(figure, 1, 1, 1)
+    """The tracks on the last state, and on a flat mesh also enlarged."""
+    scene = Scene(frames)
+    columns = 1 if scene.is_spatial else 2
+    figure = new_figure(1, columns)
+    axes = scene.axes(figure, 1, columns, 1)
     scene.draw(axes, frames.values(name, -1), f"{name} at t = {frames.times[-1]:g}")
+    axes.set_title("tip tracks: charge +1 red, −1 orange")
+    if not scene.is_spatial:
+        figure.add_subplot(1, 2, 2, xlabel="x", ylabel="y").axis("equal")
     for track in np.unique(table["tip"]):
         own = table["tip"] == track
         path = [table[axis][own] for axis in "xyz"[: frames.ambient_dimension]]
-        colour = "red" if table["charge"][own][0] > 0 else "white"
-        axes.plot(*path, "-o", color=colour, linewidth=1, markersize=4, markevery=[-1], zorder=3)
-    axes.set_title("tip tracks: charge +1 red, −1 white")
+        colour = "red" if table["charge"][own][0] > 0 else "orange"
+        for panel in (axes, *figure.axes[2:]):
+            panel.plot(*path, "-o", c=colour, linewidth=1, markersize=4, markevery=[-1], zorder=3)
     return figure

@@ -1,6 +1,7 @@
 """A PETSc KSP with options of its own, whose every solve is checked."""
 
 import itertools
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -39,6 +40,12 @@ def direct_options(comm: MPI.Comm, factorisation: str) -> Options:
         "pc_factor_mat_solver_type": "mumps",
         "mat_mumps_icntl_14": 100,
     }
+
+
+def _forget(prefix: str, keys: list[str]) -> None:
+    """PETSc's table of options is global, and would grow through a parameter sweep."""
+    for key in keys:
+        PETSc.Options(prefix).delValue(key)
 
 
 class Shell:
@@ -91,7 +98,7 @@ class Krylov:
         if "ksp_type" in wishes:
             defaults = {key: value for key, value in defaults.items() if key[:4] != "ksp_"}
         self._database = PETSc.Options(prefix)
-        self._keys = [*defaults, *wishes]
+        weakref.finalize(self, _forget, prefix, [*defaults, *wishes]).atexit = False
         for key, value in {**defaults, **wishes}.items():
             self._database[key] = "" if value is True else value
         self._wishes = wishes
@@ -152,9 +159,3 @@ class Krylov:
         self._rhs.array_w[:] = residual
         self.ksp.pc.apply(self._rhs, self._solution)
         out[:] = self._solution.array_r
-
-    def __del__(self) -> None:
-        # PETSc's table of options is global, and would grow through a parameter sweep.
-        if not PETSc.Sys.isFinalized():
-            for key in getattr(self, "_keys", ()):
-                self._database.delValue(key)
