@@ -123,6 +123,20 @@ def test_the_smallest_errors_of_the_paper_are_beaten(name, u, v):
     assert errors["v"] < v
 
 
+def test_damping_keeps_the_order_and_allows_longer_steps():
+    time = {"method": "bdf", "order": 4, "damping": 0.3}
+    errors = [run(polynomial_in_space(time | {"step": x})).errors["u"] for x in (0.01, 0.005)]
+    assert orders(errors) == pytest.approx(4, abs=0.2)
+    decay = {
+        "mesh": {"box": [[0], [1]], "cells": 1},
+        "fields": {"u": {"reaction": "-u", "exact": "exp(-t)"}},
+        "time": {"end": 300, "step": 1, **time},
+    }
+    assert run(decay).errors["u"] < 0.1
+    with pytest.raises(fhn.RunError, match="blew up"):
+        run(decay, {"time.damping": None})
+
+
 def one_mode(z, method="leapfrog"):
     """One linear element, on which ±1 is the only mode that decays: λ = 12."""
     return {

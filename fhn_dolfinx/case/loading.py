@@ -102,8 +102,10 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
         adaptive = "time.tolerance" in changes
         dropped += ["time.method", "time.allow_unstable"] if adaptive else ["time.max_step"]
     if "time.method" in changes:
-        dropped += [] if changes["time.method"] == "bdf" else ["time.order"]
+        dropped += [] if changes["time.method"] == "bdf" else ["time.order", "time.damping"]
         dropped += [] if changes["time.method"] == "leapfrog" else ["time.allow_unstable"]
+    if changes.get("time.reaction") == "implicit":
+        dropped += ["time.damping"]
     if "mesh.file" in changes:
         dropped += ["mesh.box", "mesh.cells", "mesh.cell_type"]
     if "mesh.box" in changes:

@@ -138,6 +138,10 @@ def _resolve_time(time: Time) -> None:
             'time.intervals instead of time.tolerance, or use "bdf".',
         )
         _require(time.order is None, 'time.order: only time.method = "bdf" has one. Set that.')
+    _require(
+        time.damping is None or (time.method, time.reaction) == ("bdf", "explicit"),
+        "time.damping: only bdf with explicit reaction uses it. Remove it.",
+    )
     _require(adaptive or not time.max_step, "time.max_step: the steps are fixed. Remove it.")
     _require(
         time.method == "leapfrog" or not time.allow_unstable,

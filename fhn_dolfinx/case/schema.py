@@ -142,6 +142,8 @@ class Time(Table):
     """Order of bdf (default 2); with adaptive steps, the highest order (default 5)."""
     reaction: Literal["explicit", "implicit"] = "explicit"
     """How the corrector treats the reaction."""
+    damping: Positive | None = None
+    """A decay rate that bdf takes out of an explicit reaction, to allow longer steps."""
     allow_unstable: bool = False
     """Run leapfrog beyond its stability limit."""
 

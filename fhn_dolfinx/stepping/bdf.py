@@ -16,7 +16,7 @@ _SWEEPS = 4  # at most, for each order
 
 
 @functools.lru_cache(maxsize=4)
-def _formula(offsets: tuple[float, ...], size: float, order: int) -> tuple[float, np.ndarray]:
+def _formula(offsets: tuple[float, ...], size: float, order: int, damping: float) -> tuple[float, np.ndarray]:
     """The corrector's c, and the weights of the levels in its three arguments."""
     leading, *others = slope_weights([size, *offsets[:order]], 0)
     rows = np.zeros((3, len(offsets)))
@@ -24,18 +24,19 @@ def _formula(offsets: tuple[float, ...], size: float, order: int) -> tuple[float
     rows[1, :order] = value_weights(offsets[:order], size)
     # The guess takes one level more than the reaction, so the solve has only the error to find.
     rows[2] = value_weights(offsets, size)
-    rows[0] -= rows[2]
-    return 1 / leading, rows
+    # Damping adds σ M (e − w) to the right-hand side, which changes the weights alone.
+    rows[0] = (leading * rows[0] + damping * rows[1]) / (leading + damping) - rows[2]
+    return 1 / (leading + damping), rows
 
 
 class Bdf(Scheme):
-    def __init__(self, system: System, order: int) -> None:
+    def __init__(self, system: System, order: int, damping: float = 0.0) -> None:
         super().__init__(system)
-        self.order = order
+        self.order, self._damping = order, damping
         self.start_steps = order if order > 2 else order - 1
 
     def advance(self, history: History, t: float, size: float, corrects: bool = True) -> np.ndarray:
-        c, rows = _formula(tuple(history.offsets[: self.order + 1]), size, self.order)
+        c, rows = _formula(tuple(history.offsets[: self.order + 1]), size, self.order, self._damping)
         history.combine(rows, self._work)
         self.system.correct(c, t, *self._work)
         return self._work[2]

@@ -26,7 +26,7 @@ class Driver:
     def __init__(self, case: Case, system: System, state: np.ndarray, *, unsteady: bool) -> None:
         self._case, self._system = case, system
         time = case.time
-        bdf = Bdf(system, time.order) if time.order else None
+        bdf = Bdf(system, time.order, time.damping or 0.0) if time.order else None
         scheme = bdf or SCHEMES[str(time.method)](system)
         self.history = History(state, scheme.order + 1, Combiner(system.space.compiler))
         self.stepper: AdaptiveSteps | FixedSteps = FixedSteps(scheme, time)
