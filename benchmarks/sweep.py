@@ -15,7 +15,7 @@ SETTINGS = peers.HERE / "settings.json"
 LOG = peers.WORK / "sweep.jsonl"
 # (problem, shape, error): the degrees, nodes along an axis and numbers of steps to try
 BEAT = {
-    ("spiral", "triangle", 1e-2): ((5, 6, 4, 7), (175, 190, 205, 220), (800, 640, 500)),
+    ("spiral", "triangle", 1e-2): ((5, 6, 4, 7), (180, 190, 200, 210, 220), (800, 640, 500)),
     ("spiral", "quadrilateral", 1e-2): ((5, 6, 4), (150, 165, 180, 200), (800, 640)),
     ("spiral", "triangle", 1e-3): ((6, 7, 5), (250, 270, 290), (2000, 2400)),
     ("spiral", "quadrilateral", 1e-3): ((6, 5), (210, 235, 260), (2000, 2400)),

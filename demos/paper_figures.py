@@ -1,7 +1,7 @@
 """Figures 1 to 3 of the paper: Examples 1 and 2 against their exact solutions, and Example 3.
 
 The paper draws them with the published scheme. That is unstable at its steps for Examples 1 and 2,
-so the built-in cases use `stabilised` and `bdf`. Example 3's overshoots come from projecting a jump.
+so the built-in cases use `stabilised` and `bdf`. Example 3 overshoots as it projects a jump.
 """
 
 import sys

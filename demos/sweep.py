@@ -1,7 +1,7 @@
 """A parameter sweep with kinetics of your own, on a DOLFINx mesh of your own.
 
-We measure the speed of the front of u_t = u_xx + u (1 − u²)(u² − a), as the rate at which the excited
-area of a strip grows. The exact speed is (1 − 3a)/√3.
+We measure the speed of the front of u_t = u_xx + u (1 − u²)(u² − a), as the rate at which the
+excited area of a strip grows. The exact speed is (1 − 3a)/√3.
 """
 
 import sys

@@ -167,7 +167,7 @@ def _check_sizes(shape: str, coordinates: np.ndarray, comm: MPI.Comm) -> None:
 
 
 def _check_conformity(cells: Block, comm: MPI.Comm) -> None:
-    """Each node has one place, and each edge or face one set of nodes. DOLFINx crashes otherwise."""
+    """Each node has one place, and each edge or face one set of nodes. Else DOLFINx crashes."""
     ordered = np.sort(cells.nodes, axis=1)
     sound = not (ordered[:, 1:] == ordered[:, :-1]).any()
     element = shapes.equispaced(cells.shape, shapes.degree_of(cells.shape, ordered.shape[1]))

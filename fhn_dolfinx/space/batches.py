@@ -8,7 +8,7 @@ import numpy as np
 
 from ..geometry import shapes
 from ..geometry.domain import measures
-from .compiler import LANES, kernel_source
+from . import compiler
 from .discretisation import Discretisation
 from .vectors import aligned
 
@@ -28,7 +28,8 @@ class Batches:
     def __init__(self, space: Discretisation) -> None:
         self.space = space
         domain, rule = space.domain, space.rule
-        self.count = -(-domain.owned_cells // LANES)
+        self.lanes = compiler.TARGET.lanes
+        self.count = -(-domain.owned_cells // self.lanes)
         self.tensor = rule.axis is not None
         self.order = np.arange(space.element.dim)
         self.axis_rule = rule.axis or rule
@@ -58,20 +59,19 @@ class Batches:
         }
 
     def batched(self, values: np.ndarray, padding: float | None = 0.0) -> np.ndarray:
-        """(cells, ...) as (batches, ..., LANES). Spare lanes hold `padding`, or the last cell."""
+        """(cells, ...) as (batches, ..., lanes). Spare lanes hold `padding`, or the last cell."""
         owned = self.space.domain.owned_cells
-        rows = values[np.arange(self.count * LANES).clip(max=owned - 1)]
+        rows = values[np.arange(self.count * self.lanes).clip(max=owned - 1)]
         if padding is not None:
             rows[owned:] = padding
         # A batch's cells lie far apart, so that its lanes never wait for each other's sums.
-        return aligned(np.moveaxis(rows.reshape(LANES, self.count, *values.shape[1:]), 0, -1))
+        return aligned(np.moveaxis(rows.reshape(self.lanes, self.count, *values.shape[1:]), 0, -1))
 
     def kernel(
         self, file: str, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray], code: str = ""
     ) -> Kernel:
         space = self.space
         sizes = {
-            "LANES": LANES,
             "DIM": space.domain.dimension,
             "NODES": space.element.dim,
             "POINTS": len(space.rule.weights),
@@ -87,8 +87,8 @@ class Batches:
         source = [
             *(f"#define {name} {int(value)}" for name, value in sizes.items()),
             f"struct data {{ {' '.join(members)} }};",
-            kernel_source("cells.h"),
+            compiler.kernel_source("cells.h"),
             code,
-            kernel_source(file),
+            compiler.kernel_source(file),
         ]
         return Kernel(space.compiler.kernel("\n".join(source)), list(map(aligned, arrays.values())))

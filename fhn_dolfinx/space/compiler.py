@@ -12,6 +12,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -23,21 +24,32 @@ from ..parallel import collectively, on_root
 from ..runtime import Clock
 
 _FLAGS = "-O3 -std=gnu11 -shared -fPIC -ffp-contract=fast -fno-math-errno -fno-trapping-math -w"
-# Instruction sets, best first. Never -march=native: a cache may serve several kinds of node.
-_X86_LEVELS = (("avx512f", "avx512vl", "avx512dq", "avx2", "fma"), ("avx2", "fma"), ())
-LANES = 8
 _NEEDS_COMPILER = "Install a C compiler and Python's headers (Debian: gcc libc6-dev python3-dev)."
 
 
-@functools.cache
-def _instruction_sets() -> list[tuple[str, ...]]:
-    """The best for this processor; then the others, when the cache is being filled for an image."""
-    if platform.machine() != "x86_64" or not Path("/proc/cpuinfo").exists():
-        return [()]
-    with Path("/proc/cpuinfo").open() as file:
-        offered = set(next((line for line in file if line.startswith("flags")), "").split())
-    best = next(level for level in _X86_LEVELS if offered.issuperset(level))
-    return [best, *(_X86_LEVELS if os.environ.get("FHN_DOLFINX_PORTABLE") else ())]
+class Target(NamedTuple):
+    """A kind of processor. Never -march=native: a cache may serve several kinds of node."""
+
+    instructions: tuple[str, ...]
+    lanes: int  # doubles in a register. With more, GCC's code is ten times slower
+    rows: int  # sums that fit in the registers
+
+
+_TARGETS = (  # best first
+    Target(("avx512f", "avx512vl", "avx512dq", "avx2", "fma"), lanes=8, rows=14),
+    Target(("avx2", "fma"), lanes=4, rows=12),
+    Target((), lanes=2, rows=12),
+)
+
+
+def _best_target() -> Target:
+    offered: set[str] = set()
+    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        offered.update(next((line for line in file if line.startswith("flags")), "").split())
+    return next(target for target in _TARGETS if offered.issuperset(target.instructions))
+
+
+TARGET = _best_target()
 
 
 def cache_folder() -> Path:
@@ -54,11 +66,10 @@ def cache_folder() -> Path:
     return folder
 
 
-def _library(source: str, instructions: tuple[str, ...]) -> Path:
-    flags = [*_FLAGS.split(), *(f"-m{name}" for name in instructions)]
-    wide = "avx512f" in instructions
-    flags += ["-mprefer-vector-width=512"] if wide else []
-    flags += [f"-DROWS={14 if wide else 6 if instructions else 3}"]
+def _library(source: str, target: Target) -> Path:
+    flags = [*_FLAGS.split(), *(f"-m{name}" for name in target.instructions)]
+    flags += [f"-mprefer-vector-width={64 * target.lanes}"] if target.instructions else []
+    flags += [f"-DLANES={target.lanes}", f"-DROWS={target.rows}"]
     digest = hashlib.sha256(repr((source, flags, platform.machine())).encode()).hexdigest()
     path = cache_folder() / f"kernel-{digest[:32]}.so"
     if not path.exists():
@@ -107,13 +118,12 @@ class Compiler:
         self._comm, self._clock = comm, clock
 
     def kernel(self, source: str) -> ctypes.CDLL:
-        def paths() -> list[Path]:
-            return [_library(source, level) for level in _instruction_sets()]
-
+        portable = os.environ.get("FHN_DOLFINX_PORTABLE") and platform.machine() == "x86_64"
         with self._clock("setup"):
-            on_root(self._comm, paths)
+            for target in _TARGETS if portable else [TARGET]:
+                on_root(self._comm, functools.partial(_library, source, target))
             with collectively(self._comm):
-                return ctypes.CDLL(str(paths()[0]))
+                return ctypes.CDLL(str(_library(source, TARGET)))
 
     def form(self, form: ufl.Form) -> dolfinx.fem.Form:
         with self._clock("setup"):

@@ -11,12 +11,13 @@ from .history import History
 from .polynomials import slope_weights, value_weights
 from .scheme import Scheme
 
-
 _SWEEPS = 4  # at most, for each order
 
 
 @functools.lru_cache(maxsize=4)
-def _formula(offsets: tuple[float, ...], size: float, order: int, damping: float) -> tuple[float, np.ndarray]:
+def _formula(
+    offsets: tuple[float, ...], size: float, order: int, damping: float
+) -> tuple[float, np.ndarray]:
     """The corrector's c, and the weights of the levels in its three arguments."""
     leading, *others = slope_weights([size, *offsets[:order]], 0)
     rows = np.zeros((3, len(offsets)))
@@ -36,7 +37,9 @@ class Bdf(Scheme):
         self.start_steps = order if order > 2 else order - 1
 
     def advance(self, history: History, t: float, size: float, corrects: bool = True) -> np.ndarray:
-        c, rows = _formula(tuple(history.offsets[: self.order + 1]), size, self.order, self._damping)
+        c, rows = _formula(
+            tuple(history.offsets[: self.order + 1]), size, self.order, self._damping
+        )
         history.combine(rows, self._work)
         self.system.correct(c, t, *self._work)
         return self._work[2]

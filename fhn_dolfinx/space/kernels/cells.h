@@ -6,7 +6,7 @@
  *   AXIS_NODES, AXIS_POINTS the size of a table: one axis if TENSOR, else the whole cell
  *   COLLOCATED              whether the points are the nodes
  *   AFFINE                  whether |J| is one number for each cell
- *   ROWS                    how many sums fit in the processor's registers
+ *   LANES, ROWS             doubles in a register, and how many sums fit in the registers
  *   struct data             the kernel's arrays, by the names that the Python side gives them
  * A table for n inputs and m outputs is stored as [n][m].
  */
