@@ -1,4 +1,4 @@
-"""Make the meshes of this folder: `pip install ".[meshing]"`, then `python meshes/make_meshes.py`."""
+"""Make the meshes of this folder, with Gmsh: `pip install ".[meshing]"` installs it."""
 
 from pathlib import Path
 

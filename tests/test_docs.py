@@ -1,6 +1,5 @@
 """The manual is true: its commands run, and its reference is complete."""
 
-
 import re
 import shlex
 import tomllib

@@ -8,6 +8,7 @@ import sympy
 from support import MESHES, last_state
 
 import fhn_dolfinx as fhn
+from fhn_dolfinx.space import compiler
 from fhn_dolfinx.space.assembly import assemble_matrix
 from fhn_dolfinx.space.block_solver import AssembledBlocks
 
@@ -98,6 +99,15 @@ def test_kernels_equal_the_forms(name):
         )
         stiff = product(system, forms.stiffness(field), state[row])
         assert_close(system.linear_load(0 * state, -1.0, state)[row], stiff)
+
+
+@pytest.mark.parametrize("name", ["curved", "lobatto-3d"])
+@pytest.mark.parametrize("target", compiler._TARGETS[1:], ids=lambda t: f"{t.lanes} lanes")
+def test_kernels_for_older_processors_equal_the_forms(target, name, monkeypatch):
+    if target.lanes >= compiler.TARGET.lanes:
+        pytest.skip("this processor is not newer")
+    monkeypatch.setattr(compiler, "TARGET", target)
+    test_kernels_equal_the_forms(name)
 
 
 @pytest.mark.parametrize(

@@ -87,6 +87,9 @@ class Driver:
             return 'leapfrog needs τ λ_max < 1: take shorter steps, or time.method = "stabilised".'
         if time.tolerance:
             return "The equations themselves are unbounded: check the kinetics and the sources."
+        if (self._case.solver.tolerance or 0) > 2.0 ** -((time.order or 2) + 1):
+            # The predictor multiplies what a solve leaves over by up to 2^(order + 1).
+            return "Tighten solver.tolerance, or shorten time.step."
         implicit = ', set time.reaction = "implicit"' if time.reaction == "explicit" else ""
         return f"Shorten time.step{implicit}, or let time.tolerance choose the steps."
 
