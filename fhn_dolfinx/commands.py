@@ -15,13 +15,14 @@ from .observers.tables import row_text
 from .parallel import on_root
 from .record import replace_file
 from .runner import Run
+from .runtime import print_line
 
 WORLD = MPI.COMM_WORLD
 
 
 def say(text: str) -> None:
     if WORLD.rank == 0:
-        print(text, flush=True)
+        print_line(text)
 
 
 def _case(source: str, settings: list[str]) -> Case:

@@ -1,7 +1,10 @@
-"""The process: loading DOLFINx, and accounting for its time."""
+"""The process: loading DOLFINx, printing, and accounting for its time."""
 
 import importlib
+import os
 import signal
+import sys
+import threading
 import time
 from collections import defaultdict
 from collections.abc import Iterator
@@ -25,6 +28,17 @@ def load_dolfinx() -> None:
             "`conda install -c conda-forge fenics-dolfinx=0.11 petsc4py mpich`, or use the "
             "Docker image. See docs/installation.md."
         ) from error
+    if threading.current_thread() is threading.main_thread():
+        # PETSc's handler, put in place of Python's, aborts when a pipe closes.
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE) or signal.SIG_DFL)
+
+
+def print_line(text: str) -> None:
+    """A run goes on when the reader of its output has gone."""
+    try:
+        print(text, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 class Clock:

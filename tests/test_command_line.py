@@ -9,7 +9,19 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
-from support import BUSY_CASE, MESHES, command, python, record, run, series, table, write_case
+from support import (
+    BUSY_CASE,
+    MESHES,
+    TIME_LIMIT,
+    command,
+    python,
+    record,
+    run,
+    series,
+    started,
+    table,
+    write_case,
+)
 
 import fhn_dolfinx as fhn
 
@@ -176,3 +188,11 @@ def test_converge_without_an_exact_solution():
     }
     command("converge", write_case(case), "--in", "space", "--out", "out", "--levels", 4)
     assert table("out/convergence-space.csv")["order_u"][-1] == pytest.approx(3, abs=0.2)
+
+
+def test_a_run_outlives_the_reader_of_its_output():
+    with started("-m", "fhn_dolfinx", "run", "front", "--set", "output.pictures=false") as process:
+        process.stdout.close()
+        assert process.wait(TIME_LIMIT) == 0
+        assert not process.stderr.read()
+    assert record("results/front")["status"] == "finished"

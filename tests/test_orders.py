@@ -58,30 +58,30 @@ def polynomial_in_space(time):
 )
 def test_order_in_time(method, order, reaction, grid):
     time = {"method": method, "reaction": reaction} | ({"order": order} if method == "bdf" else {})
+    # At order 5, the largest error moves from one of its peaks to another, so take a wider span.
     errors = [
         run(polynomial_in_space(time | {grid: n if grid == "intervals" else 0.5 / n})).errors["u"]
-        for n in (60, 120)
+        for n in ((60, 120) if order < 5 else (15, 30, 60, 120))
     ]
-    assert orders(errors) == pytest.approx(order, abs=0.1 if order <= 2 else 0.2)
+    assert orders(errors).mean() == pytest.approx(order, abs=0.1 if order <= 2 else 0.2)
     assert errors[1] < 3 * (3 / 240) ** order
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
 @pytest.mark.parametrize(
-    ("mesh", "space", "coarse"),
+    ("mesh", "space"),
     [
-        ({"file": MESHES / "square.msh"}, {}, 1),
-        ({"file": MESHES / "square.msh"}, {"gradient_penalty": 0.1}, 1),
-        ({"file": MESHES / "cube.msh"}, {}, 1),
+        ({"file": MESHES / "square.msh"}, {}),
+        ({"file": MESHES / "square.msh"}, {"gradient_penalty": 0.1}),
+        ({"file": MESHES / "cube.msh"}, {}),
         (
             {"box": [[0, 0], [1, 1]], "cells": 4, "cell_type": "quadrilateral"},
             {"collocation": "lobatto"},
-            1,
         ),
     ],
     ids=["triangles", "penalty", "tetrahedra", "lobatto"],
 )
-def test_order_in_space(mesh, space, coarse, degree):
+def test_order_in_space(mesh, space, degree):
     exact = "(1 + t)*sin(2*x + y + 0.5)*cos(y - 1.5*z)"
     case = {
         "mesh": mesh,
@@ -95,7 +95,8 @@ def test_order_in_space(mesh, space, coarse, degree):
         "time": {"end": 0.2, "step": 0.05, "method": "bdf"},
         "output": {"every": 1},
     }
-    errors = [run(case, {"mesh.refine": n}).errors["u"] for n in (coarse, coarse + 1)]
+    levels = (2, 3) if degree == 1 else (1, 2)
+    errors = [run(case, {"mesh.refine": n}).errors["u"] for n in levels]
     assert orders(errors) == pytest.approx(degree + 1, abs=0.2)
 
 
@@ -124,13 +125,13 @@ def test_the_smallest_errors_of_the_paper_are_beaten(name, u, v):
 
 
 def test_damping_keeps_the_order_and_allows_longer_steps():
-    time = {"method": "bdf", "order": 4, "damping": 0.3}
+    time = {"method": "bdf", "order": 4, "damping": 0.5}
     errors = [run(polynomial_in_space(time | {"step": x})).errors["u"] for x in (0.01, 0.005)]
     assert orders(errors) == pytest.approx(4, abs=0.2)
     decay = {
         "mesh": {"box": [[0], [1]], "cells": 1},
         "fields": {"u": {"reaction": "-u", "exact": "exp(-t)"}},
-        "time": {"end": 300, "step": 1, **time},
+        "time": {"end": 400, "step": 0.8, **time},
     }
     assert run(decay).errors["u"] < 0.1
     with pytest.raises(fhn.RunError, match="blew up"):

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import psutil
 
+from ..runtime import print_line
+
 _LOG_SECONDS = (1.0, 60.0)  # between lines in a log: at least, and at most
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")
 
@@ -47,7 +49,7 @@ class Progress:
         if self._bar is not None:
             self._bar.update(self._task, completed=t, description=text, refresh=True)
         elif t == self._end or waited > _LOG_SECONDS[tenths == self._tenths]:
-            print(text, flush=True)
+            print_line(text)
             self._logged, self._tenths = now, tenths
 
     def close(self) -> None:
