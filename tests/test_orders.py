@@ -64,7 +64,7 @@ def test_order_in_time(method, order, reaction, grid):
         for n in ((60, 120) if order < 5 else (15, 30, 60, 120))
     ]
     assert orders(errors).mean() == pytest.approx(order, abs=0.1 if order <= 2 else 0.2)
-    assert errors[1] < 3 * (3 / 240) ** order
+    assert errors[-1] < 3 * (3 / 240) ** order
 
 
 @pytest.mark.parametrize("degree", [1, 2, 3, 4])
