@@ -25,11 +25,15 @@ class Kernel:
 class Batches:
     """On tensor-product cells, nodes are in lexicographic order and tables cover one axis."""
 
-    def __init__(self, space: Discretisation) -> None:
-        self.space = space
+    def __init__(self, space: Discretisation, dtype: type = np.float64) -> None:
+        self.space, self._dtype = space, np.dtype(dtype)
         domain, rule = space.domain, space.rule
-        self.lanes = compiler.TARGET.lanes
+        self.lanes = compiler.TARGET.lanes * 8 // self._dtype.itemsize
         self.count = -(-domain.owned_cells // self.lanes)
+        # Lanes on cells far apart never wait for each other's sums. In 3D, the cache matters more.
+        self._cells = np.arange(self.count * self.lanes)
+        if domain.dimension < 3:
+            self._cells = self._cells.reshape(self.lanes, self.count).T.ravel()
         self.tensor = rule.axis is not None
         self.order = np.arange(space.element.dim)
         self.axis_rule = rule.axis or rule
@@ -50,9 +54,14 @@ class Batches:
         self.measure = np.empty((domain.owned_cells, len(points)))
         for cells in domain.chunks(len(points)):
             self.measure[cells] = measures(domain.jacobians(points, cells))
+        #: Single precision takes measures relative to this one, to stay within its range.
+        self.unit = 1.0
+        if dtype is np.float32:
+            mean = space.comm.allreduce(self.measure[:, 0].sum()) / domain.global_cells
+            self.unit = 2.0 ** round(np.log2(mean))
         self._shared = {
             "dofs": self.batched(space.dofs[:, self.order], padding=None),
-            "measure": self.batched(self.measure),
+            "measure": self.batched(self.measure / self.unit),
             "weights": rule.weights,
             "to_points": self.values.T,
             "to_nodes": self.values,
@@ -61,11 +70,13 @@ class Batches:
     def batched(self, values: np.ndarray, padding: float | None = 0.0) -> np.ndarray:
         """(cells, ...) as (batches, ..., lanes). Spare lanes hold `padding`, or the last cell."""
         owned = self.space.domain.owned_cells
-        rows = values[np.arange(self.count * self.lanes).clip(max=owned - 1)]
+        rows = self._typed(values)[self._cells.clip(max=owned - 1)]
         if padding is not None:
-            rows[owned:] = padding
-        # A batch's cells lie far apart, so that its lanes never wait for each other's sums.
-        return aligned(np.moveaxis(rows.reshape(self.lanes, self.count, *values.shape[1:]), 0, -1))
+            rows[self._cells >= owned] = padding
+        return aligned(np.moveaxis(rows.reshape(self.count, self.lanes, *values.shape[1:]), 1, -1))
+
+    def _typed(self, values: np.ndarray) -> np.ndarray:
+        return values.astype(self._dtype, copy=False) if values.dtype.kind == "f" else values
 
     def kernel(
         self, file: str, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray], code: str = ""
@@ -83,12 +94,14 @@ class Batches:
             **sizes,
         }
         arrays = {**self._shared, **arrays}
-        members = (f"const {'int' if name == 'dofs' else 'double'} *{name};" for name in arrays)
+        members = (f"const {'int' if name == 'dofs' else 'real'} *{name};" for name in arrays)
         source = [
             *(f"#define {name} {int(value)}" for name, value in sizes.items()),
+            f"typedef {'float' if self._dtype == np.float32 else 'double'} real;",
             f"struct data {{ {' '.join(members)} }};",
             compiler.kernel_source("cells.h"),
             code,
             compiler.kernel_source(file),
         ]
-        return Kernel(space.compiler.kernel("\n".join(source)), list(map(aligned, arrays.values())))
+        library = space.compiler.kernel("\n".join(source))
+        return Kernel(library, [aligned(self._typed(values)) for values in arrays.values()])

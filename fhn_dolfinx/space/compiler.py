@@ -69,7 +69,7 @@ def cache_folder() -> Path:
 def _library(source: str, target: Target) -> Path:
     flags = [*_FLAGS.split(), *(f"-m{name}" for name in target.instructions)]
     flags += [f"-mprefer-vector-width={64 * target.lanes}"] if target.instructions else []
-    flags += [f"-DLANES={target.lanes}", f"-DROWS={target.rows}"]
+    flags += [f"-DREGISTER={8 * target.lanes}", f"-DROWS={target.rows}"]
     digest = hashlib.sha256(repr((source, flags, platform.machine())).encode()).hexdigest()
     path = cache_folder() / f"kernel-{digest[:32]}.so"
     if not path.exists():

@@ -1,6 +1,6 @@
 """Solves with M + cK of one field: without a matrix while M dominates, else with one."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -27,6 +27,7 @@ class FieldOperator:
     def __init__(
         self,
         batches: Batches,
+        rough: Batches,
         tissue: Tissue,
         weak_form: WeakForm,
         field: str,
@@ -34,7 +35,7 @@ class FieldOperator:
     ) -> None:
         self.space = space = batches.space
         self.fixed = dirichlet.owned_nodes
-        self.cells = CellOperator(batches, tissue, field, dirichlet.nodes)
+        self.cells = CellOperator(batches, rough, tissue, field, dirichlet.nodes)
         self.c = 0.0
         self._in, self._out = np.zeros((2, space.size))
         self.facets = None
@@ -45,14 +46,23 @@ class FieldOperator:
     def add(self, massed: np.ndarray, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
         """out += M massed + c K diffused, on vectors with ghosts, not yet gathered."""
         self.cells.apply(massed, c, diffused, out)
+        self._add_facets(c, diffused, out)
+
+    def _add_facets(self, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
         if self.facets is not None and c:
             self._facet_in.array_w[:] = diffused[: self.space.owned]
             self.facets.mult(self._facet_in, self._facet_out)
             out[: self.space.owned] += c * self._facet_out.array_r
 
-    def multiply(self, x: np.ndarray, y: np.ndarray) -> None:
+    def multiply(self, tolerance: float, x: np.ndarray, y: np.ndarray) -> None:
+        """A solve finds a correction to an exact residual, so few of its digits count."""
         source, target = self._with_ghosts(x, y)
-        self.add(source, self.c, source, target)
+        if self.cells.roughness(self.c) < tolerance:
+            self.cells.apply_roughly(self.c, source, target)
+            self._add_facets(self.c, source, target)
+        else:
+            target.fill(0)
+            self.add(source, self.c, source, target)
         self._without_ghosts(target, x, y)
 
     def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
@@ -65,7 +75,6 @@ class FieldOperator:
             self._in[: len(x)] = x
             self.space.halo.update(self._in)
             x, y = self._in, self._out
-        y.fill(0)
         return x, y
 
     def _without_ghosts(self, target: np.ndarray, x: np.ndarray, y: np.ndarray) -> None:
@@ -83,7 +92,8 @@ class FieldOperator:
         return sums[: self.space.owned]
 
     def matrix_free_solver(self, tolerance: float, wishes: Options) -> Krylov:
-        matrix = shell_matrix(self.space.comm, self.space.owned, self.multiply)
+        multiply = partial(self.multiply, 0.0 if wishes else tolerance)  # they may tighten it
+        matrix = shell_matrix(self.space.comm, self.space.owned, multiply)
         options = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
         return Krylov(matrix, tolerance, options, wishes, preconditioner=self.precondition)
 

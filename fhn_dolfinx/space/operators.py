@@ -7,16 +7,21 @@ import numpy as np
 
 from ..geometry.domain import inverses, measures
 from .batches import Batches
-from .compiler import c_function
+from .compiler import c_function, kernel_source
 from .tissue import Tissue
 
 
 class CellOperator:
-    """`apply` and `precondition` add this rank's cells to a vector with ghosts."""
+    """Acts with this rank's cells on vectors with ghosts.
 
-    def __init__(self, batches: Batches, tissue: Tissue, field: str, fixed: np.ndarray) -> None:
+    `apply` is exact. `rough` holds the same cells in single precision, for a Krylov solver.
+    """
+
+    def __init__(
+        self, batches: Batches, rough: Batches, tissue: Tissue, field: str, fixed: np.ndarray
+    ) -> None:
         space, domain = batches.space, tissue.domain
-        self._batches = batches.count
+        self._batches, self._rough_batches = batches, rough
         uniform = domain.affine and tissue.diffusion_is_cellwise(field)
         metric = _metric(tissue, field, domain.centre if uniform else space.rule.points)
         metric = metric[: domain.owned_cells]
@@ -31,52 +36,69 @@ class CellOperator:
         #: The mean of γ/h² over cells and summed over axes: how fast diffusion crosses a cell.
         self.rate: float = space.comm.allreduce(float(rates.sum())) / domain.global_cells
 
+        gradients = _gradient_table(batches, uniform)
+        count = len(space.rule.weights) if batches.tensor else len(gradients) // domain.dimension
+        sizes = {"UNIFORM": uniform, "GRADIENTS": count}
+        tables = {
+            "mass": _reference_mass(batches),
+            "to_gradients": gradients.T,
+            "from_gradients": gradients,
+        }
+        self._exact = batches.kernel(
+            "operator.c", sizes, {"metric": batches.batched(metric), **tables}
+        )
+        self._apply = c_function(self._exact.library, "apply", "plpdpp")
+
         inverse_total = 1 / space.summed(measure[:, None])
         inverse_total[fixed] = 0
         share = measure[:, None] * inverse_total[space.dofs[: len(measure), batches.order]]
-        gradients = _gradient_table(batches, uniform)
         traces = np.maximum(rates * measure, 1e-300)[:, None]
         typical = space.comm.allreduce((mean_metric / traces).sum(axis=0)) / domain.global_cells
         # Rounded, so that every number of ranks finds the same modes.
         modes, spectrum = _modes(batches, (typical + 1e-7).round(3))
-        self._kernel = batches.kernel(
-            "operator.c",
-            {
-                "UNIFORM": uniform,
-                "GRADIENTS": len(space.rule.weights)
-                if batches.tensor
-                else len(gradients) // domain.dimension,
-            },
-            {
-                "metric": batches.batched(metric),
-                "mean": batches.batched(np.column_stack([mean_metric, measure]), padding=None),
-                "share": batches.batched(share),
-                "mass": _reference_mass(batches),
-                "to_gradients": gradients.T,
-                "from_gradients": gradients,
-                "to_modes": modes,
-                "from_modes": modes.T,
-                "spectrum": spectrum,
-            },
-        )
-        self._apply = c_function(self._kernel.library, "apply", "plpdpp")
-        self._precondition = c_function(self._kernel.library, "precondition", "pldpp")
+        unit = rough.unit * (self.rate or 1)
+        means = np.column_stack([mean_metric / unit, measure / rough.unit])
+        tables |= {
+            "metric": rough.batched(metric / unit),
+            "mean": rough.batched(means, padding=None),
+            "share": rough.batched(share),
+            "to_modes": modes,
+            "from_modes": modes.T,
+            "spectrum": spectrum,
+        }
+        self._rough = rough.kernel("rough.c", sizes, tables, kernel_source("operator.c"))
+        self._act = c_function(self._rough.library, "act", "plllddppp")
+        self._work = np.empty(2 * space.size, np.float32)
 
     def apply(self, massed: np.ndarray, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
         """out += M massed + c K diffused, without the terms on facets."""
         self._apply(
-            self._kernel.data,
-            self._batches,
+            self._exact.data,
+            self._batches.count,
             massed.ctypes.data,
             c if self.rate else 0.0,
             diffused.ctypes.data,
             out.ctypes.data,
         )
 
+    def apply_roughly(self, c: float, x: np.ndarray, out: np.ndarray) -> None:
+        """out = (M + cK) x, to within `roughness(c)`."""
+        self._act_roughly(False, c, x, out)
+
+    def roughness(self, c: float) -> float:
+        """A generous estimate of what single precision does to a solution, relative to it."""
+        return 1e-6 * (1 + c * self.rate * self._batches.space.degree**4)
+
     def precondition(self, c: float, residual: np.ndarray, out: np.ndarray) -> None:
-        """out += nearly (M + cK)⁻¹ residual, on the nodes that are not fixed."""
-        self._precondition(
-            self._kernel.data, self._batches, c, residual.ctypes.data, out.ctypes.data
+        """out = nearly (M + cK)⁻¹ residual, on the nodes that are not fixed."""
+        self._act_roughly(True, c, residual, out)
+
+    def _act_roughly(self, inverse: bool, c: float, x: np.ndarray, out: np.ndarray) -> None:
+        batches = self._rough_batches
+        factor = 1 / batches.unit if inverse else batches.unit
+        self._act(
+            *(self._rough.data, batches.count, len(x), inverse, factor, c * self.rate),
+            *(x.ctypes.data, out.ctypes.data, self._work.ctypes.data),
         )
 
 

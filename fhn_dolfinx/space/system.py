@@ -46,10 +46,10 @@ class System:
         )
         conditions = boundary_conditions(case, tissue)
         self.weak_form = WeakForm(space, tissue, conditions)
-        self._batches = Batches(space)
+        self._batches, rough = Batches(space), Batches(space, np.float32)
         self._dirichlet = [Dirichlet(space, conditions[name]["value"]) for name in self.names]
         self.operators = [
-            FieldOperator(self._batches, tissue, self.weak_form, name, dirichlet)
+            FieldOperator(self._batches, rough, tissue, self.weak_form, name, dirichlet)
             for name, dirichlet in zip(self.names, self._dirichlet, strict=True)
         ]
         driven = {*self._equations.source, *(stimulus.field for stimulus in case.stimulus)}

@@ -6,7 +6,8 @@
  *   AXIS_NODES, AXIS_POINTS the size of a table: one axis if TENSOR, else the whole cell
  *   COLLOCATED              whether the points are the nodes
  *   AFFINE                  whether |J| is one number for each cell
- *   LANES, ROWS             doubles in a register, and how many sums fit in the registers
+ *   REGISTER, ROWS          bytes in a register, and how many sums fit in the registers
+ *   real                    double or float
  *   struct data             the kernel's arrays, by the names that the Python side gives them
  * A table for n inputs and m outputs is stored as [n][m].
  */
@@ -14,10 +15,11 @@
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define EACH(i, n) for (int i = 0; i < (n); i++)
 #define UNROLLED(i, n) _Pragma("GCC unroll 16") EACH(i, n)
+#define LANES (REGISTER / (int)sizeof(real))
 
-typedef double lanes __attribute__((vector_size(8 * LANES), aligned(8 * LANES), may_alias));
+typedef real lanes __attribute__((vector_size(REGISTER), aligned(REGISTER), may_alias));
 
-INLINE void gather(const double *vector, const int *dofs, lanes *nodal) {
+INLINE void gather(const real *vector, const int *dofs, lanes *nodal) {
   EACH(i, NODES) {
     lanes value;
     UNROLLED(l, LANES) value[l] = vector[dofs[i * LANES + l]];
@@ -25,12 +27,12 @@ INLINE void gather(const double *vector, const int *dofs, lanes *nodal) {
   }
 }
 
-INLINE void scatter(const lanes *nodal, const int *dofs, double *vector) {
-  const double *values = (const double *)nodal;
+INLINE void scatter(const lanes *nodal, const int *dofs, real *vector) {
+  const real *values = (const real *)nodal;
   EACH(i, NODES) UNROLLED(l, LANES) vector[dofs[i * LANES + l]] += values[i * LANES + l];
 }
 
-INLINE void contract_rows(const double *table, int rows, int m, int n, int stride, int add,
+INLINE void contract_rows(const real *table, int rows, int m, int n, int stride, int add,
                           const lanes *in, lanes *out) {
   lanes sums[ROWS];
   UNROLLED(r, rows) sums[r] = add ? out[r * stride] : (lanes){0};
@@ -42,7 +44,7 @@ INLINE void contract_rows(const double *table, int rows, int m, int n, int strid
 }
 
 /* out[outer][m][inner] = table applied to the middle index of in[outer][n][inner]. */
-INLINE void contract(const double *table, int m, int n, int outer, int inner, int add,
+INLINE void contract(const real *table, int m, int n, int outer, int inner, int add,
                      const lanes *in, lanes *out) {
   const int blocks = (m + ROWS - 1) / ROWS, rows = (m + blocks - 1) / blocks;
   const int whole = m / rows * rows;
@@ -57,7 +59,7 @@ INLINE void contract(const double *table, int m, int n, int outer, int inner, in
 }
 
 /* A table applied to a whole cell. */
-INLINE void transform(const double *table, int m, int n, const lanes *in, lanes *out) {
+INLINE void transform(const real *table, int m, int n, const lanes *in, lanes *out) {
   if (!TENSOR || DIM == 1) {
     contract(table, m, n, 1, 1, 0, in, out);
   } else if (DIM == 2) {
@@ -73,14 +75,14 @@ INLINE void transform(const double *table, int m, int n, const lanes *in, lanes 
 }
 
 /* A vector's values at the collocation points. */
-INLINE void evaluate(const struct data *d, const double *vector, const int *dofs, lanes *values) {
+INLINE void evaluate(const struct data *d, const real *vector, const int *dofs, lanes *values) {
   lanes nodal[NODES];
   gather(vector, dofs, COLLOCATED ? values : nodal);
   if (!COLLOCATED) transform(d->to_points, AXIS_POINTS, AXIS_NODES, nodal, values);
 }
 
 /* Add weighted values at the points, tested against each basis function, to a vector. */
-INLINE void integrate(const struct data *d, const lanes *values, const int *dofs, double *vector) {
+INLINE void integrate(const struct data *d, const lanes *values, const int *dofs, real *vector) {
   lanes nodal[NODES];
   if (!COLLOCATED) transform(d->to_nodes, AXIS_NODES, AXIS_POINTS, values, nodal);
   scatter(COLLOCATED ? values : nodal, dofs, vector);

@@ -1,11 +1,11 @@
-/* Products with M and K, and a preconditioner for M + cK, without a matrix.
+/* Products with M and K, without a matrix.
  *
  * The metric is |J| J⁺ D J⁺ᵀ, by its upper triangle: one for each cell if UNIFORM, else one for
  * each point. On a simplex, gradients are held as GRADIENTS coefficients of an orthonormal basis.
  */
 #define ENTRIES (DIM * (DIM + 1) / 2)
 
-INLINE void apply_metric(const struct data *d, long batch, double c, lanes flux[DIM][GRADIENTS]) {
+INLINE void apply_metric(const struct data *d, long batch, real c, lanes flux[DIM][GRADIENTS]) {
   const lanes *metrics = (const lanes *)d->metric + batch * ENTRIES * (UNIFORM ? 1 : GRADIENTS);
   EACH(q, GRADIENTS) {
     const lanes *entry = metrics + (UNIFORM ? 0 : q * ENTRIES);
@@ -23,8 +23,8 @@ INLINE void apply_metric(const struct data *d, long batch, double c, lanes flux[
 }
 
 /* out += M massed + c K diffused */
-void apply(const struct data *d, long batches, const double *massed, double c,
-           const double *diffused, double *out) {
+void apply(const struct data *d, long batches, const real *massed, real c,
+           const real *diffused, real *out) {
   for (long batch = 0; batch < batches; batch++) {
     const int *dofs = d->dofs + batch * NODES * LANES;
     lanes flux[DIM][GRADIENTS];
@@ -62,28 +62,5 @@ void apply(const struct data *d, long batches, const double *massed, double c,
     }
     scatter(sum, dofs, out);
 #endif
-  }
-}
-
-/* Each cell solves M + cK for its share of the residual, in the eigenbasis of a typical cell, where
- * its matrix is nearly diagonal. The shares of the solutions are summed. */
-void precondition(const struct data *d, long batches, double c, const double *residual,
-                  double *out) {
-  for (long batch = 0; batch < batches; batch++) {
-    const int *dofs = d->dofs + batch * NODES * LANES;
-    const lanes *share = (const lanes *)d->share + batch * NODES;
-    const lanes *mean = (const lanes *)d->mean + batch * (ENTRIES + 1);
-    lanes nodal[NODES], modal[NODES];
-    gather(residual, dofs, nodal);
-    EACH(i, NODES) nodal[i] *= share[i];
-    transform(d->to_modes, AXIS_NODES, AXIS_NODES, nodal, modal);
-    EACH(i, NODES) {
-      lanes stiffness = {0};
-      UNROLLED(e, ENTRIES) stiffness += d->spectrum[i * ENTRIES + e] * mean[e];
-      modal[i] /= mean[ENTRIES] + c * stiffness;
-    }
-    transform(d->from_modes, AXIS_NODES, AXIS_NODES, modal, nodal);
-    EACH(i, NODES) nodal[i] *= share[i];
-    scatter(nodal, dofs, out);
   }
 }

@@ -1,0 +1,64 @@
+/* What a Krylov solver needs of M + cK, in single precision: twice the lanes, half the memory.
+ * It follows the text of operator.c. Vectors come and go as doubles, of any magnitude.
+ */
+#include <string.h>
+
+#ifdef __SSE__
+/* Resting tissue is full of subnormal numbers, on which x86 is a hundred times slower. */
+#include <xmmintrin.h>
+#define FLUSH_SUBNORMALS const unsigned mode = _mm_getcsr(); _mm_setcsr(mode | 0x8040)
+#define KEEP_SUBNORMALS _mm_setcsr(mode)
+#else
+#define FLUSH_SUBNORMALS
+#define KEEP_SUBNORMALS
+#endif
+
+/* Each cell solves M + cK for its share of the residual, in the eigenbasis of a typical cell, where
+ * its matrix is nearly diagonal. The shares of the solutions are summed. */
+static void solve_cells(const struct data *d, long batches, real c, const real *residual,
+                        real *out) {
+  for (long batch = 0; batch < batches; batch++) {
+    const int *dofs = d->dofs + batch * NODES * LANES;
+    const lanes *share = (const lanes *)d->share + batch * NODES;
+    const lanes *mean = (const lanes *)d->mean + batch * (ENTRIES + 1);
+    lanes nodal[NODES], modal[NODES];
+    gather(residual, dofs, nodal);
+    EACH(i, NODES) nodal[i] *= share[i];
+    transform(d->to_modes, AXIS_NODES, AXIS_NODES, nodal, modal);
+    EACH(i, NODES) {
+      lanes stiffness = {0};
+      UNROLLED(e, ENTRIES) stiffness += d->spectrum[i * ENTRIES + e] * mean[e];
+      modal[i] /= mean[ENTRIES] + c * stiffness;
+    }
+    transform(d->from_modes, AXIS_NODES, AXIS_NODES, modal, nodal);
+    EACH(i, NODES) nodal[i] *= share[i];
+    scatter(nodal, dofs, out);
+  }
+}
+
+/* A power of two near the largest magnitude. Compared as integers, the loop is vectorised. */
+static double magnitude(long size, const double *x) {
+  long largest = 1L << 52, bits;
+  for (long p = 0; p < size; p++) {
+    memcpy(&bits, x + p, sizeof bits);
+    largest = MAX(largest, bits & 0x7ffL << 52);
+  }
+  double result;
+  memcpy(&result, &largest, sizeof result);
+  return result;
+}
+
+/* y = factor × (M + cK) x, or factor × the preconditioner. `work` holds two vectors. */
+void act(const struct data *d, long batches, long size, long inverse, double factor, double c,
+         const double *restrict x, double *restrict y, real *restrict work) {
+  FLUSH_SUBNORMALS;
+  const double scale = magnitude(size, x), down = 1 / scale, up = factor * scale;
+  real *in = work, *out = work + size;
+  for (long p = 0; p < size; p++) in[p] = down * x[p], out[p] = 0;
+  if (inverse)
+    solve_cells(d, batches, c, in, out);
+  else
+    apply(d, batches, in, c, in, out);
+  for (long p = 0; p < size; p++) y[p] = up * out[p];
+  KEEP_SUBNORMALS;
+}
