@@ -28,7 +28,7 @@ from .observers.progress import Progress
 from .observers.selection import observers_of, output_points
 from .observers.slabs import Layout
 from .parallel import on_root
-from .record import RECORD, write_record
+from .record import RECORD, flattened, write_record
 from .runtime import STOP_SIGNALS
 from .simulation import Simulation, State
 
@@ -174,7 +174,9 @@ class Run:
             on_root(self._comm, lambda: self._folder.clear(first=CHECKPOINT))
             return None
         checkpoint = Checkpoint(self._path, self._layout)
-        if differences := checkpoint.differences(self._identity):
+        changed = dict(flattened(self._case.model_dump(exclude_defaults=True)))
+        at_default = dict(flattened(self._case.as_dict())).keys() - changed.keys()
+        if differences := checkpoint.differences(self._identity, at_default):
             raise InputError(
                 f"{self._path}: cannot restart, because the case has changed: "
                 f"{'; '.join(differences[:8])}. Undo that, or begin again with --overwrite."

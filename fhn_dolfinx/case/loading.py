@@ -105,7 +105,9 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
         dropped += [] if changes["time.method"] == "bdf" else ["time.order", "time.damping"]
         dropped += [] if changes["time.method"] == "leapfrog" else ["time.allow_unstable"]
     if changes.get("time.reaction") == "implicit":
-        dropped += ["time.damping"]
+        dropped += ["time.damping", "space.reaction"]
+    if changes.get("space.collocation") == "lobatto":
+        dropped += ["space.reaction"]
     if "mesh.file" in changes:
         dropped += ["mesh.box", "mesh.cells", "mesh.cell_type"]
     if "mesh.box" in changes:

@@ -23,7 +23,7 @@ _BOX_CELLS = {
 def resolve(case: Case) -> None:
     """Fill in the defaults, and refuse what contradicts itself."""
     _resolve_mesh(case.mesh)
-    _check_space(case.space)
+    _check_space(case.space, case.time)
     _resolve_kinetics(case)
     _resolve_time(case.time)
     _check_output(case.output, case.time.end)
@@ -72,7 +72,16 @@ def _resolve_mesh(mesh: Mesh) -> None:
     )
 
 
-def _check_space(space: Space) -> None:
+def _check_space(space: Space, time: Time) -> None:
+    if space.reaction == "nodal":
+        _require(
+            space.collocation == "gauss",
+            "space.reaction: with lobatto collocation, the reaction is nodal already. Remove it.",
+        )
+        _require(
+            time.reaction == "explicit",
+            'space.reaction: "nodal" needs time.reaction = "explicit". Remove one of the two.',
+        )
     if space.quadrature_degree is not None:
         _require(
             space.collocation == "gauss",

@@ -50,6 +50,8 @@ class Space(Table):
     """The points and weights of the inner product."""
     quadrature_degree: Annotated[int, Field(ge=2, le=30)] | None = None
     """Degree to which the Gauss rule is exact. Default: 2m."""
+    reaction: Literal["quadrature", "nodal"] = "quadrature"
+    """Where the kinetics are evaluated: at the collocation points, or, faster, at the nodes."""
     gradient_penalty: Annotated[float, Field(ge=0)] = 0.0
     """Weight of the penalty on jumps of the gradient."""
 

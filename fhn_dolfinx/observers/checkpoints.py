@@ -1,6 +1,7 @@
 """checkpoint.h5: a JSON note, and nodal arrays in the order of `slabs.Layout`."""
 
 import json
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -69,14 +70,17 @@ class Checkpoint:
                     "with --overwrite."
                 ) from error
 
-    def differences(self, identity: dict[str, Any]) -> list[str]:
-        """Each key of `identity` whose value was another when the checkpoint was written."""
+    def differences(self, identity: dict[str, Any], at_default: Collection[str] = ()) -> list[str]:
+        """Each key of `identity` whose value was another when the checkpoint was written.
+
+        A key `at_default` may be missing there: the release that wrote it did not have that key.
+        """
         now = dict(flattened(json.loads(json.dumps(identity))))
         then = dict(flattened({key: self.note["identity"].get(key) for key in identity}))
         return [
             f"{key} is {_short(now.get(key))}, and was {_short(then.get(key))}"
             for key in now | then
-            if now.get(key) != then.get(key)
+            if now.get(key) != then.get(key) and (key in then or key not in at_default)
         ]
 
     def nodal(self, group: str) -> Nodal:

@@ -1,6 +1,6 @@
 """Solves with the block matrix M + c(K − J) of all fields, where J = F′ at a given state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import dolfinx
 import numpy as np
@@ -13,7 +13,7 @@ from .assembly import fix_rows
 from .discretisation import Discretisation
 from .field_solver import DIRECT_LIMIT, FieldOperator, FieldSolver
 from .krylov import Krylov, Options, direct_options, needs_matrix, shell_matrix
-from .loads import Load
+from .reaction import Reaction
 from .weak_form import WeakForm
 
 _PATIENCE = 150  # iterations without a matrix, beyond which the reaction is too stiff for that
@@ -26,7 +26,7 @@ class MatrixFreeBlocks:
         self,
         space: Discretisation,
         fields: dict[int, tuple[FieldOperator, FieldSolver]],
-        slopes: Sequence[Load],
+        slopes: Reaction,
         count: int,
     ) -> None:
         self._space, self._fields, self._slopes = space, fields, slopes
@@ -58,8 +58,7 @@ class MatrixFreeBlocks:
             target[:] = 0 if row in self._fields else source
             if row in self._fields:
                 self._fields[row][0].add(source, self._c, source, target)
-        for slope in self._slopes:
-            slope.add(self._out, -self._c, self._t, self._state, self._in)
+        self._slopes.add(self._out, -self._c, self._t, self._state, self._in)
         for row, (operator, _) in self._fields.items():
             halo.gather(self._out[row])
             self._out[row, operator.fixed] = x[row, operator.fixed]

@@ -20,6 +20,7 @@ from .discretisation import Discretisation
 from .field_solver import FieldOperator, FieldSolver
 from .krylov import Krylov
 from .loads import Load
+from .reaction import Reaction
 from .tissue import Tissue, just_inside
 from .weak_form import WeakForm
 
@@ -40,8 +41,9 @@ class System:
         self._tissue, self._equations = tissue, tissue.equations
         self.names = list(case.fields)
         self.implicit = case.time.reaction == "implicit"
+        self._nodal = space.collocated or case.space.reaction == "nodal"
         self._wishes = case.solver.petsc
-        self._tolerance = case.solver.tolerance or (
+        self.tolerance = case.solver.tolerance or (
             _ADAPTIVE_TOLERANCE if case.time.tolerance else _FIXED_STEP_TOLERANCE
         )
         conditions = boundary_conditions(case, tissue)
@@ -55,12 +57,11 @@ class System:
         driven = {*self._equations.source, *(stimulus.field for stimulus in case.stimulus)}
         wishes = {} if self.implicit else self._wishes
         self._solvers = {
-            row: FieldSolver(self.operators[row], self.weak_form, name, self._tolerance, wishes)
+            row: FieldSolver(self.operators[row], self.weak_form, name, self.tolerance, wishes)
             for row, name in enumerate(self.names)
             if name in driven or not self._is_pointwise(row)
         }
-        self._symbols = list(self._equations.fields.values())
-        self._reactions = self._loads(list(self._equations.reaction.values()))
+        self._reaction = self._reaction_of(list(self._equations.reaction.values()))
         self._source = self._source_load(case)
         self._source_is_on = bool(self._equations.source)
         self._fluxes = [
@@ -77,26 +78,26 @@ class System:
         slopes = set().union(*(rate.diff(field).free_symbols for field in fields))
         affine = not (slopes & fields or has_jumps(rate))
         options_need_it = self._wishes and not any(map(equations.diffuses, self.names))
-        return (affine or self.space.collocated) and not (
+        return (affine or self._nodal) and not (
             self.implicit
             or options_need_it
             or equations.diffuses(name)
             or self._dirichlet[row].exists
-            or rate.free_symbols & self._tissue.varying
+            or not self._is_uniform(name)
         )
 
-    def _loads(self, rates: Sequence[Term], second: Sequence[sympy.Symbol] = ()) -> list[Load]:
-        loads = []
-        for pointwise in (False, True):
-            own = {
-                row: term
-                for row, term in enumerate(rates)
-                if term.expression != 0 and (row not in self._solvers) == pointwise
-            }
-            if own:
-                arguments = self._batches, self._tissue, own, self._symbols, second
-                loads.append(Load(*arguments, pointwise=pointwise))
-        return loads
+    def _reaction_of(self, rates: Sequence[Term], second: Sequence[sympy.Symbol] = ()) -> Reaction:
+        masses = {row: self.operators[row].cells for row in self._solvers}
+        nodal = [
+            row
+            for row, name in enumerate(self.names)
+            if row not in masses or (self._nodal and self._is_uniform(name))
+        ]
+        return Reaction(self._batches, self._tissue, rates, nodal, masses, second)
+
+    def _is_uniform(self, name: str) -> bool:
+        """Kinetics that vary in space may jump between cells, and have no one value at a node."""
+        return not self._equations.reaction[name].expression.free_symbols & self._tissue.varying
 
     def _source_load(self, case: Case) -> Load | None:
         rates = {self.names.index(name): term for name, term in self._equations.source.items()}
@@ -123,14 +124,14 @@ class System:
         directions = sympy.symbols(f"_direction:{len(self.names)}")
         actions = self._equations.jacobian() * sympy.Matrix(directions)
         keys = (term.key for term in self._equations.reaction.values())
-        slopes = self._loads(list(map(Term, keys, actions)), directions)
+        slopes = self._reaction_of(list(map(Term, keys, actions)), directions)
         fields = {row: (self.operators[row], solver) for row, solver in self._solvers.items()}
         matrix_free = MatrixFreeBlocks(self.space, fields, slopes, len(self.names))
         if not self.implicit:  # only the Newton iteration of the start needs it
             return BlockSolver(matrix_free, None, _NEWTON_TOLERANCE, {})
         arguments = self.space, self._equations, self.weak_form, [o.fixed for o in self.operators]
         return BlockSolver(
-            matrix_free, lambda: AssembledBlocks(*arguments), self._tolerance, self._wishes
+            matrix_free, lambda: AssembledBlocks(*arguments), self.tolerance, self._wishes
         )
 
     def vector(self) -> np.ndarray:
@@ -172,8 +173,7 @@ class System:
         return self._load
 
     def add_reaction(self, load: np.ndarray, scale: float, state: np.ndarray, t: float) -> None:
-        for reaction in self._reactions:
-            reaction.add(load, scale, t, state)
+        self._reaction.add(load, scale, t, state)
 
     def add_source(self, load: np.ndarray, scale: float, t: float) -> None:
         if self._source is not None and self._source_is_on:
@@ -213,8 +213,11 @@ class System:
             state[:] = extrapolated
             extrapolated = state
         self.impose(state, t, gap)
+        if nodal := self._reaction.at_nodes:  # one product with M serves both
+            nodal.add(gap, c, t, extrapolated)
         load = self.linear_load(gap, c, state)
-        self.add_reaction(load, c, extrapolated, t)
+        if integrated := self._reaction.by_quadrature:
+            integrated.add(load, c, t, extrapolated)
         self.add_source(load, c, t)
         self.solve(c, load, state, t if self.implicit else None)
 

@@ -12,6 +12,7 @@ from .polynomials import slope_weights, value_weights
 from .scheme import Scheme
 
 _SWEEPS = 4  # at most, for each order
+_LOOSE = 0.01  # a solver tolerance at which only the one sweep for each order is worth its cost
 
 
 @functools.lru_cache(maxsize=4)
@@ -57,7 +58,7 @@ class Bdf(Scheme):
         gap, shifted, state = self._work
         highest_difference = np.linalg.inv(np.vander(np.divide(nodes, sizes[0])))[0]
         highest_difference *= math.factorial(self.order)
-        for _ in range(_SWEEPS * self.order):
+        for _ in range(self.order * (1 if self.system.tolerance >= _LOOSE else _SWEEPS)):
             derivatives, before = np.tensordot(slopes, levels, 1), levels.copy()
             shift = np.zeros_like(state)
             for index, size in enumerate(sizes, start=1):
