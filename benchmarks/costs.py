@@ -138,7 +138,7 @@ def profile():
     simulation, spent = fhn.Simulation("spiral"), {}
     parts = {"solves": (simulation._system._solvers[0], "solve")}
     parts["products with M and K"] = simulation._system, "linear_load"
-    parts["reaction kernel"] = simulation._system, "add_reaction"
+    parts["reaction kernel"] = simulation._system._reaction.by_quadrature, "add"
     for name, (owner, method) in parts.items():
 
         def timed(*arguments, name=name, function=getattr(owner, method)):  # noqa: B008

@@ -92,8 +92,3 @@ def test_installing_without_the_wheel_misses_no_dependency():
     names = [re.match(r"[\w-]+", entry)[0] for entry in project["dependencies"][1:]]
     assert f"pip install {' '.join(names)}\n" in text_of("installation.md")
     assert all(f"- {name}" in (ROOT / "environment.yml").read_text() for name in names)
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("benchmarks/cases/*.toml")), ids=lambda p: p.stem)
-def test_a_benchmark_case_loads(path):
-    assert fhn.load_case(path).time.end > 0

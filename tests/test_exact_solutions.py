@@ -1,12 +1,14 @@
 """Solutions that no manufactured source can fake."""
 
+from pathlib import Path
+
 import dolfinx
 import numpy as np
 import pytest
 import ufl
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from support import MESHES, SHARED, last_state, needs_shared, orders, run, table
+from support import MESHES, ROOT, SHARED, last_state, needs_shared, orders, run, table
 
 import fhn_dolfinx as fhn
 
@@ -229,10 +231,17 @@ def test_discontinuous_data_is_projected():
 
 
 @needs_shared
-def test_built_in_spiral_matches_the_spectral_reference():
-    path = SHARED / "spiral" / "reference.csv"
-    run("spiral", {"output.probes": path, "output.probe_every": 400, "output.every": 400})
+@pytest.mark.parametrize(
+    "case",
+    [
+        "spiral",
+        *(p for p in sorted(ROOT.glob("benchmarks/cases/*-1e-?.toml")) if "tetra" not in p.stem),
+    ],
+    ids=lambda case: Path(case).stem,
+)
+def test_a_spiral_matches_the_spectral_reference(case):
+    path, target = SHARED / "spiral" / "reference.csv", 1e-3 if "1e-3" in str(case) else 1e-2
+    run(case, {"output.probes": path, "output.probe_every": 400, "output.every": 400})
     reference, rows = table(path)["u"], table("out/probes.csv")
-    assert np.linalg.norm(rows["u"][rows["t"] == 400] - reference) < 1e-2 * np.linalg.norm(
-        reference
-    )
+    error = np.linalg.norm(rows["u"][rows["t"] == 400] - reference)
+    assert error < target * np.linalg.norm(reference)

@@ -99,6 +99,11 @@ def test_kernels_equal_the_forms(name):
         )
         stiff = product(system, forms.stiffness(field), state[row])
         assert_close(system.linear_load(0 * state, -1.0, state)[row], stiff)
+        cells, rough = system.operators[row].cells, np.empty_like(stiff)
+        c = 0.01 / cells.rate
+        cells.apply_roughly(c, state[row], rough)
+        exact = product(system, forms.mass(), state[row]) + c * stiff
+        assert np.abs(rough - exact).max() <= cells.roughness(c) * np.abs(exact).max()
 
 
 @pytest.mark.parametrize("name", ["curved", "lobatto-3d"])
@@ -123,6 +128,41 @@ def test_pointwise_reaction_equals_its_projection(kinetics, name):
     system.add_reaction(load, 1.0, random_state(system), 0.0)
     projected = product(system, system.weak_form.mass(), load[1])
     assert_close(projected, vector_of(system, system.weak_form.load(rate)))
+
+
+@pytest.mark.parametrize("name", ["curved", "tetrahedron-3", "quadrilateral"])
+def test_nodal_reaction_is_the_load_of_the_interpolated_rate(name):
+    mesh, space = SETTINGS[name]()
+    case = {
+        "mesh": mesh,
+        "space": space | {"reaction": "nodal"},
+        "fields": {
+            "u": {"diffusion": 1, "reaction": "u^2*v"},
+            "v": {"reaction": "exp(u*v)"},
+            "w": {"reaction": "x*u^2"},
+        },
+        "time": {"end": 1},
+    }
+    simulation = fhn.Simulation(case)
+    system, varying = simulation._system, simulation._tissue.equations.reaction["w"].expression
+    load, (u, v, _) = system.vector(), (state := random_state(system))
+    system.add_reaction(load, 1.0, state, 0.0)
+    assert_close(load[0], product(system, system.weak_form.mass(), u * u * v))
+    assert_close(load[1], np.exp(u * v))  # it needs no solve
+    assert_close(load[2], vector_of(system, system.weak_form.load(varying)))
+
+
+@pytest.mark.parametrize(("length", "size"), [(1e-15, 1e-40), (1e15, 1e40)])
+def test_single_precision_takes_any_units(length, size):
+    exact = f"{size}*exp(-t)*cos(pi*x/{length})"
+    case = {
+        "mesh": {"box": [[0] * 3, [length] * 3], "cells": [6, 1, 1]},
+        "fields": {"u": {"diffusion": (length / np.pi) ** 2, "reaction": 0, "exact": exact}},
+        "time": {"end": 0.1, "step": 0.005, "method": "bdf", "order": 3},
+        "solver": {"tolerance": 1e-3},
+    }
+    peak = last_state(case)["u"].x.array.max()
+    assert peak / size == pytest.approx(np.exp(-0.1), rel=1e-5)
 
 
 def test_block_operator_equals_the_assembled_one():

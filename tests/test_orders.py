@@ -73,13 +73,14 @@ def test_order_in_time(method, order, reaction, grid):
     [
         ({"file": MESHES / "square.msh"}, {}),
         ({"file": MESHES / "square.msh"}, {"gradient_penalty": 0.1}),
+        ({"file": MESHES / "square.msh"}, {"reaction": "nodal"}),
         ({"file": MESHES / "cube.msh"}, {}),
         (
             {"box": [[0, 0], [1, 1]], "cells": 4, "cell_type": "quadrilateral"},
             {"collocation": "lobatto"},
         ),
     ],
-    ids=["triangles", "penalty", "tetrahedra", "lobatto"],
+    ids=["triangles", "penalty", "nodal", "tetrahedra", "lobatto"],
 )
 def test_order_in_space(mesh, space, degree):
     exact = "(1 + t)*sin(2*x + y + 0.5)*cos(y - 1.5*z)"
