@@ -51,7 +51,10 @@ def watched(case, changes):
 def unstructured():
     def cost(changes):
         record = product.run(TRIANGLES, QUIET | changes)
-        return record["seconds"]["stepping"] / record["unknowns"]
+        solver = record["solver"]
+        return record["seconds"]["stepping"] / record["unknowns"], solver["iterations"] / solver[
+            "solves"
+        ]
 
     mesh = {
         "mesh.file": str(peers.HERE.parent / "meshes/square.msh"),
@@ -59,7 +62,8 @@ def unstructured():
         "mesh.refine": 2,
     }
     regular, irregular = best(lambda: cost({"mesh.cells": 36}), lambda: cost(mesh))
-    print(f"time for each unknown, unstructured against regular: {irregular / regular:.2f} ×")
+    print(f"time for each unknown, unstructured against regular: {irregular[0] / regular[0]:.2f} ×")
+    print(f"iterations a solve: {irregular[1]:.1f} against {regular[1]:.1f}")
 
 
 def scaling():
