@@ -7,6 +7,8 @@ The orders agree, but the digits cannot:
   110-fold (Example 2). Its tables in h hold τ = 2⁻⁶ and still reach 1e-8, far below that step's
   own error. To show the order in h, we take steps of fifth order instead.
 - Degree 4 converges with order 5, not 4.
+- In Example 2, v reaches 55 and has only two cells to a wavelength at h = 2⁻². Our errors in h are
+  what degree 4 leaves there, and the one at h = 2⁻⁴ is the floor of our table in τ.
 
 Run it as `python demos/paper_tables.py`; `--small` keeps the two coarsest rows.
 """

@@ -27,8 +27,8 @@ def growth(method, z):
     return (max(sizes[-4:]) / max(sizes[-16:-12])) ** (1 / 6)
 
 
-steps = np.geomspace(0.25, 8, 3 if "--small" in sys.argv else 16)
-dense = np.geomspace(0.25, 8, 200)
+steps = np.geomspace(0.7, 8, 3 if "--small" in sys.argv else 16)
+dense = np.geomspace(0.7, 8, 200)
 radius = [max(abs(np.roots([3 + 2 * z, 6 * z - 2, -1]))) for z in dense]
 
 figure = Figure(figsize=(6, 4), layout="constrained")

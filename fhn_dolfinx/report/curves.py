@@ -47,11 +47,9 @@ def convergence(path: Path) -> Figure:
     for column, order in zip(columns[::2], columns[1::2], strict=True):
         kind, _, name = column.partition("_")
         slope = f", order {table[order][-1]:.2f}" if np.isfinite(table[order][-1]) else ""
+        label = name + (slope if table[column].any() else ", exact")
         axes.plot(
-            table[size],
-            np.where(table[column] > 0, table[column], np.nan),
-            "o-",
-            label=name + slope,
+            table[size], np.where(table[column] > 0, table[column], np.nan), "o-", label=label
         )
         axes.set_ylabel(f"L² {kind}")
     axes.set_xticks(table[size], [f"{value:.3g}" for value in table[size]])
