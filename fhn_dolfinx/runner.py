@@ -4,9 +4,7 @@ import contextlib
 import os
 import platform
 import signal
-import threading
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,15 +19,16 @@ from . import __version__
 from .case.loading import CaseSource, load_case
 from .errors import InputError, RunError, located
 from .folder import Folder
-from .observers.checkpoints import CHECKPOINT, Checkpoint, space_identity, write_checkpoint
+from .observers.checkpoints import CHECKPOINT, Checkpoint, write_checkpoint
 from .observers.errors import Errors
+from .observers.identity import identity_of, keys_at_default
 from .observers.observer import Schedule
 from .observers.progress import Progress
 from .observers.selection import observers_of, output_points
 from .observers.slabs import Layout
 from .parallel import on_root
-from .record import RECORD, flattened, write_record
-from .runtime import STOP_SIGNALS
+from .record import RECORD, write_record
+from .runtime import catching_stop_signals
 from .simulation import Simulation, State
 
 _FLUSH_SECONDS = 0.25
@@ -119,8 +118,8 @@ class Run:
         try:
             on_root(self._comm, self._folder.check)
             self.prepare()
-            with self._catching_signals(), self._clock("output"):
-                self._identity = self._make_identity()
+            with catching_stop_signals(self._note_signal), self._clock("output"):
+                self._identity = identity_of(self._case, self._layout.space, self._points)
                 checkpoint = self._open_folder()
                 try:
                     self._begin(checkpoint)
@@ -138,35 +137,8 @@ class Run:
         keys = ("status", "time", "steps", "unknowns", "errors", "seconds")
         return Result(self._path, **{key: record[key] for key in keys}, state=state)
 
-    @contextlib.contextmanager
-    def _catching_signals(self) -> Iterator[None]:
-        def note(number: int, _: object) -> None:
-            self._signalled = number
-
-        numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
-        previous = {number: signal.signal(number, note) for number in numbers}
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler or signal.SIG_DFL)
-
-    def _make_identity(self) -> dict[str, Any]:
-        """What a restart must leave as it is. Files may move: their content is compared."""
-        tables, space = self._case.as_dict(), self._layout.space
-        output = {
-            key: tables["output"].get(key) for key in ("every", "probe_every", "activation", "tips")
-        }
-        fibres = self._case.mesh.fibres
-        return {
-            **space_identity(space),
-            "the fingerprint of the mesh's tags and fibres": space.domain.labels_fingerprint(),
-            "mesh.fibres": fibres if isinstance(fibres, list) else None,
-            "space": {key: value for key, value in tables["space"].items() if key != "degree"},
-            "the order of the fields": list(self._case.fields),
-            **{key: tables[key] for key in ("model", "fields", "boundary", "region", "stimulus")},
-            "output": output | {key: points.tolist() for key, points in self._points.items()},
-        }
+    def _note_signal(self, number: int) -> None:
+        self._signalled = number
 
     def _open_folder(self) -> Checkpoint | None:
         on_root(self._comm, lambda: self._folder.claim(self._files))
@@ -174,9 +146,7 @@ class Run:
             on_root(self._comm, lambda: self._folder.clear(first=CHECKPOINT))
             return None
         checkpoint = Checkpoint(self._path, self._layout)
-        changed = dict(flattened(self._case.model_dump(exclude_defaults=True)))
-        at_default = dict(flattened(self._case.as_dict())).keys() - changed.keys()
-        if differences := checkpoint.differences(self._identity, at_default):
+        if differences := checkpoint.differences(self._identity, keys_at_default(self._case)):
             raise InputError(
                 f"{self._path}: cannot restart, because the case has changed: "
                 f"{'; '.join(differences[:8])}. Undo that, or begin again with --overwrite."

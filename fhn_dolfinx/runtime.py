@@ -1,4 +1,4 @@
-"""The process: loading DOLFINx, printing, and accounting for its time."""
+"""The process: loading DOLFINx, signals, printing, and accounting for its time."""
 
 import importlib
 import os
@@ -7,7 +7,7 @@ import sys
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from .errors import RunError
@@ -31,6 +31,17 @@ def load_dolfinx() -> None:
     if threading.current_thread() is threading.main_thread():
         # PETSc's handler, put in place of Python's, aborts when a pipe closes.
         signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE) or signal.SIG_DFL)
+
+
+@contextmanager
+def catching_stop_signals(note: Callable[[int], None]) -> Iterator[None]:
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    previous = {n: signal.signal(n, lambda number, _: note(number)) for n in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler or signal.SIG_DFL)
 
 
 def print_line(text: str) -> None:

@@ -232,6 +232,7 @@ def test_a_damaged_case_loads_or_gives_our_own_error(name, data):
         "0.5,0.25\n1,0.125",
         "X;Y\r\n0,5;0,25\r\n;\r\n1;0,125\r\n",
         "0,5;0,25\n1;0,125\n",
+        'name,x,y\n"two\nlines",0.5,0.25\n"5"" away",1,0.125\n',
         "0,5\t0,25\n1\t0,125\n",
         "0,5 0,25\n1,0 0,125\n",
         "  0.5   0.25\n\n 1  0.125\n",
@@ -260,6 +261,13 @@ def test_an_ambiguous_probe_list_is_refused(text, cause):
     Path("probes.csv").write_text(text)
     with pytest.raises(fhn.InputError, match=f"probes.csv: .*{cause}"):
         load_points("probes.csv", "key", 2)
+
+
+def test_a_case_copied_from_a_web_page():
+    text = 'mesh.box = [[0], [1]]\ntime.end\u00a0=\u00a02\nfields.u.reaction = "1 – u"'
+    Path("case.toml").write_text(text, encoding="utf-8")
+    state = list(fhn.Simulation("case.toml"))[-1]
+    assert state["u"].x.array == pytest.approx(1)  # the rest state
 
 
 def test_paths_are_relative_to_the_case_file():

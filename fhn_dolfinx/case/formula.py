@@ -114,7 +114,7 @@ def _syntax_tree(formula: str) -> ast.expr:
             f"the formula is longer than the limit of {MAX_LENGTH} characters. "
             "Name its parts in model.parameters."
         )
-    text = " ".join(formula.split()).replace("^", "**").replace("−", "-")
+    text = " ".join(formula.split()).replace("^", "**").replace("−", "-").replace("–", "-")
     if "#" in text or "\0" in text:
         raise InputError(f"{_quoted(formula)} holds a character that has no place in a formula.")
     try:

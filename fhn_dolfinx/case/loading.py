@@ -19,6 +19,8 @@ from .text import read_text
 from .validation import validate
 
 MAX_FILE_SIZE = 16 * 2**20
+# Text copied from a web page has them. In quotes, they stay.
+_NO_BREAK_SPACE = re.compile("(\"[^\"\n]*\"|'[^'\n]*')|\u00a0")
 
 type CaseSource = str | os.PathLike[str] | Mapping[str, Any] | Case
 
@@ -73,7 +75,7 @@ def _tables_of(source: CaseSource) -> tuple[dict[str, Any], Path]:
 def _read(path: Path) -> dict[str, Any]:
     text = read_text(path, limit=MAX_FILE_SIZE)
     try:
-        return tomllib.loads(text)
+        return tomllib.loads(_NO_BREAK_SPACE.sub(lambda match: match[1] or " ", text))
     except RecursionError as error:
         raise InputError("the tables are nested too deeply for a case file.") from error
     except ValueError as error:

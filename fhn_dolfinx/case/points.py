@@ -12,6 +12,7 @@ from .text import read_text
 
 MAX_FILE_SIZE = 256 * 2**20
 _AXIS_HEADER = re.compile(r"#?\s*([xyz])\s*(?:[(\[].*[)\]])?", re.IGNORECASE)
+_QUOTED_CELL = re.compile(r'(?<![^\n,;\t])"(?:[^"]|""){0,1000}"(?![^\n,;\t])')
 
 type Row = tuple[int, list[str]]
 
@@ -31,6 +32,7 @@ def load_points(source: list[list[float]] | str, key: str, dimension: int) -> np
 
 
 def _parse(text: str) -> list[list[float]]:
+    text = _QUOTED_CELL.sub(lambda match: match[0].replace("\n", " "), text)
     lines = [
         (number, line)
         for number, line in enumerate(text.replace("\0", "").split("\n"), start=1)

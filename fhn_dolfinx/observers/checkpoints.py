@@ -12,6 +12,7 @@ from ..errors import InputError, located, warn
 from ..parallel import collectively, on_root
 from ..record import draft_of, flattened, synchronise
 from ..space.discretisation import Discretisation
+from .identity import space_identity
 from .observer import Nodal
 from .slabs import Layout, new_file, reserve, write_rows
 
@@ -97,16 +98,6 @@ class Checkpoint:
 def _short(value: Any) -> str:
     text = "unset" if value is None else json.dumps(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
-
-
-def space_identity(space: Discretisation) -> dict[str, Any]:
-    """What nodal values need in order to mean the same."""
-    domain = space.domain
-    return {
-        "the number of cells in the mesh": domain.global_cells,
-        "the fingerprint of the mesh": domain.fingerprint(domain.node_coordinates()),
-        "space.degree": space.degree,
-    }
 
 
 def stored_fields(folder: Path, space: Discretisation) -> dict[str, np.ndarray]:

@@ -59,10 +59,6 @@ class Step:
         return self.history[self.age]
 
     @property
-    def previous_state(self) -> np.ndarray:
-        return self.history[self.age + 1]
-
-    @property
     def slots(self) -> list[int]:
         """The levels through which the polynomial passes."""
         return self.history.slots[: self.order + 1]

@@ -1,0 +1,41 @@
+"""What a checkpoint records of its case, so that a restart can tell whether it has changed."""
+
+from typing import Any
+
+import numpy as np
+
+from ..case.schema import Case
+from ..record import flattened
+from ..space.discretisation import Discretisation
+
+
+def space_identity(space: Discretisation) -> dict[str, Any]:
+    """What nodal values need in order to mean the same."""
+    domain = space.domain
+    return {
+        "the number of cells in the mesh": domain.global_cells,
+        "the fingerprint of the mesh": domain.fingerprint(domain.node_coordinates()),
+        "space.degree": space.degree,
+    }
+
+
+def identity_of(case: Case, space: Discretisation, points: dict[str, np.ndarray]) -> dict[str, Any]:
+    """What a restart must leave as it is. Files may move: their content is compared."""
+    tables, fibres = case.as_dict(), case.mesh.fibres
+    output = {
+        key: tables["output"].get(key) for key in ("every", "probe_every", "activation", "tips")
+    }
+    return {
+        **space_identity(space),
+        "the fingerprint of the mesh's tags and fibres": space.domain.labels_fingerprint(),
+        "mesh.fibres": fibres if isinstance(fibres, list) else None,
+        "space": {key: value for key, value in tables["space"].items() if key != "degree"},
+        "the order of the fields": list(case.fields),
+        **{key: tables[key] for key in ("model", "fields", "boundary", "region", "stimulus")},
+        "output": output | {key: values.tolist() for key, values in points.items()},
+    }
+
+
+def keys_at_default(case: Case) -> set[str]:
+    changed = dict(flattened(case.model_dump(exclude_defaults=True)))
+    return dict(flattened(case.as_dict())).keys() - changed.keys()
