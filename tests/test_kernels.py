@@ -216,6 +216,12 @@ def test_a_stiff_reaction_runs_with_implicit_steps():
     assert last_state(case)["u"].x.array == pytest.approx(2, abs=1e-4)
 
 
+def test_resting_tissue_assembles_no_matrix(monkeypatch):
+    monkeypatch.delattr("fhn_dolfinx.space.field_solver.assemble_matrix")
+    case = {"mesh": box("triangle", 2), "fields": {"u": {"diffusion": 1}}, "time": {"end": 1000}}
+    assert not last_state(case)["u"].x.array.any()
+
+
 def test_explicit_steps_assemble_and_create_nothing(monkeypatch):
     changes = {
         "mesh.cells": 4,

@@ -104,7 +104,7 @@ def activation(maps: Frames) -> Figure:
         )
         axes = scene.axes(figure, 1, 3, index)
         scene.draw(axes, values, label, limits, isolines=isochrones)
-        if isochrones is not None and not scene.is_curve:
+        if isochrones is not None and maps.dimension > 1:
             axes.set_title(f"isochrones every {isochrones[1] - isochrones[0]:.3g}")
     return figure
 

@@ -139,6 +139,9 @@ class FieldSolver:
     def solve(self, c: float, rhs: np.ndarray) -> np.ndarray:
         if self._diagonal and c * self._rate == 0:
             return rhs / self._operator.lumped_mass
+        # Tissue that waits for its first stimulus takes long steps, but needs no matrix for them.
+        if c * self._rate > self._limit and not self._operator.space.comm.allreduce(rhs.any()):
+            return rhs
         return self.prepare(c).solve(rhs)
 
 
