@@ -17,9 +17,8 @@ from matplotlib.figure import Figure
 
 OURS, RIVAL = "fhn-dolfinx", "fenicsx-beat"
 OUT = Path("results/benchmark")
-ROUNDS, PATIENCE = 7, 90  # a run is repeated until either is used up; the latter in seconds
+ROUNDS, PATIENCE = 7, 70  # a run is repeated until either is used up; the latter in seconds
 SIMPLICES = ("triangle", "tetrahedron")
-DIFFERENCES = ("Finitewave", "py-pde")
 
 
 @dataclass
@@ -46,14 +45,6 @@ class Entry:
     @property
     def reached(self):
         return self.error <= self.target and self.seconds <= peers.TIME_LIMIT
-
-    @property
-    def shortfall(self):
-        if self.solver not in DIFFERENCES or self.seconds > peers.TIME_LIMIT:
-            return "not reached"
-        # The error falls as h², and the time grows as h⁻⁴.
-        minutes = self.seconds * (self.error / self.target) ** 2 / 60
-        return f"not reached; projected to take {minutes:.0f} min"
 
 
 def our_entries():
@@ -82,7 +73,7 @@ def table(entries):
         ratio = f"{rivals[0] / entry.seconds:.3g} ×" if rivals else ""
         settings = ", ".join(f"{key} {value}" for key, value in entry.settings.items())
         cells = [entry.problem, f"{entry.target:.0e}", entry.solver, settings, f"{entry.error:.2e}"]
-        cells += [f"{entry.seconds:.3g}", ratio if entry.reached else entry.shortfall]
+        cells += [f"{entry.seconds:.3g}", ratio if entry.reached else "not reached in ten minutes"]
         lines.append(f"| {' | '.join(cells)} |".replace("e-0", "e-"))
     return "\n".join(lines)
 

@@ -65,7 +65,7 @@ def sweep_beat():
 
 
 def sweep_differences(solver, stability, fractions):
-    """Refine until 1e-2 is reached, or the next grid would pass the time limit."""
+    """Refine until 1e-2 is reached, or the time limit. Gives the finest grid that finished."""
     problem = PROBLEMS["spiral"]
 
     def settings(cells, fraction):
@@ -76,14 +76,13 @@ def sweep_differences(solver, stability, fractions):
         error, seconds = measure(solver, "spiral", settings(300, fraction))
         return seconds * error**2
 
-    fraction, cells = min(fractions, key=projected), 500
-    while True:
-        error, seconds = measure(solver, "spiral", settings(cells, fraction))
-        growth = 1.02 * math.sqrt(error / 1e-2)
-        if error <= 1e-2 or seconds * growth**4 > peers.TIME_LIMIT:
-            yield "spiral", 1e-2, settings(cells, fraction)
-            return
+    fraction, cells, finished = min(fractions, key=projected), 500, None
+    while (result := measure(solver, "spiral", settings(cells, fraction)))[1] <= peers.TIME_LIMIT:
+        finished, growth = settings(cells, fraction), 1.02 * math.sqrt(result[0] / 1e-2)
+        if result[0] <= 1e-2 or result[1] * growth**4 > peers.TIME_LIMIT:
+            break
         cells = math.ceil(cells * growth)
+    yield "spiral", 1e-2, finished
 
 
 def sweep_spectral():

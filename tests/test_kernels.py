@@ -165,6 +165,23 @@ def test_single_precision_takes_any_units(length, size):
     assert peak / size == pytest.approx(np.exp(-0.1), rel=1e-5)
 
 
+@pytest.mark.parametrize("count", range(7))
+def test_sums_of_levels_equal_numpy(count):
+    combiner, random = fhn.Simulation("front")._system.combiner, np.random.default_rng(0)
+    levels, weights, slots = (
+        random.normal(size=(6, 3, 37)),
+        random.normal(size=count),
+        [4, 5, 0, 1, 2, 3],
+    )
+    state, total = random.normal(size=(3, 37)), np.tensordot(weights, levels[slots[:count]], 1)
+    state[2, 5] = np.nan
+    expected = [*np.abs(state - total).max(axis=1)[:2], np.inf]
+    assert combiner.distances(weights, slots, levels, state) == pytest.approx(expected, rel=1e-12)
+    if count:
+        combiner(weights[None], slots, levels, state)
+        assert_close(state, total)
+
+
 def test_block_operator_equals_the_assembled_one():
     changes = {"mesh.cells": 3, "time.reaction": "implicit", "boundary": [{"robin": {"u": 2}}]}
     simulation = fhn.Simulation(fhn.load_case("example1", changes))

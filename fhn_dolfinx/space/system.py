@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from functools import cached_property
 
-from mpi4py import MPI
-
 import numpy as np
 import sympy
 
@@ -22,6 +20,7 @@ from .krylov import Krylov
 from .loads import Load
 from .reaction import Reaction
 from .tissue import Tissue, just_inside
+from .vectors import Combiner
 from .weak_form import WeakForm
 
 # Of the predictor's residual, which is itself as small as the error of the step.
@@ -38,6 +37,7 @@ class System:
 
     def __init__(self, case: Case, space: Discretisation, tissue: Tissue) -> None:
         self.space, self.comm = space, space.comm
+        self.combiner = Combiner(space.compiler, space.comm)
         self._tissue, self._equations = tissue, tissue.equations
         self.names = list(case.fields)
         self.implicit = case.time.reaction == "implicit"
@@ -223,8 +223,4 @@ class System:
 
     def peaks(self, state: np.ndarray) -> np.ndarray:
         """Each field's largest magnitude on any rank; infinite if it holds a NaN."""
-        peaks = np.maximum(state.max(axis=1, initial=0), -state.min(axis=1, initial=0))
-        peaks[np.isnan(peaks)] = np.inf
-        if self.comm.size > 1:
-            self.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-        return peaks
+        return self.combiner.distances((), (), state, state)

@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .compiler import Compiler, c_function, kernel_source
@@ -22,10 +24,10 @@ def aligned(values: np.ndarray) -> np.ndarray:
 
 
 class Combiner:
-    def __init__(self, compiler: Compiler) -> None:
-        self._combine = c_function(
-            compiler.kernel(kernel_source("combine.c")), "combine", "lllpppp"
-        )
+    def __init__(self, compiler: Compiler, comm: MPI.Comm) -> None:
+        library, self._comm = compiler.kernel(kernel_source("combine.c")), comm
+        self._combine = c_function(library, "combine", "lllpppp")
+        self._distances = c_function(library, "distances", "lllppppp")
         self._slots = np.zeros(_MAX_LEVELS, np.int64)
 
     def __call__(
@@ -37,3 +39,19 @@ class Combiner:
         self._slots[:count] = slots[:count]
         arrays = weights, self._slots, levels, out
         self._combine(rows, count, levels[0].size, *(array.ctypes.data for array in arrays))
+
+    def distances(
+        self, weights: Sequence[float], slots: Sequence[int], levels: np.ndarray, state: np.ndarray
+    ) -> np.ndarray:
+        """Each field's largest |state − Σ weights[j] × levels[slots[j]]| on any rank.
+
+        It is infinite where there is a NaN.
+        """
+        (fields, size), count, out = state.shape, len(weights), np.empty(len(state))
+        self._slots[:count] = slots[:count]
+        arrays = np.array(weights, float), self._slots, levels, np.ascontiguousarray(state), out
+        self._distances(fields, count, size, *(array.ctypes.data for array in arrays))
+        np.fmin(out, np.inf, out=out)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, out, op=MPI.MAX)
+        return out

@@ -31,7 +31,6 @@ class AdaptiveSteps:
         self._scheme, self._tolerance, self._max_order = scheme, time.tolerance, scheme.order
         # A formula in t can switch on at any moment, unannounced.
         self._longest = time.max_step or (time.end / 100 if unsteady else math.inf)
-        self._difference = scheme.system.vector()
         self.memory: dict[str, Any] = {}  # size, order and held: all that a restart needs
         self.rejected = self._failures = 0
 
@@ -73,9 +72,8 @@ class AdaptiveSteps:
         self, history: History, state: np.ndarray, size: float, order: int, scale: np.ndarray
     ) -> float:
         """The local error that a formula of this order makes, in units of the tolerance."""
-        history.combine([value_weights(history.offsets[: order + 1], size)], self._difference)
-        self._difference -= state
-        return float((self._scheme.system.peaks(self._difference) / scale).max()) / (order + 1)
+        distances = history.distances(value_weights(history.offsets[: order + 1], size), state)
+        return float((distances / scale).max()) / (order + 1)
 
     def _reject(self, size: float, error: float, order: int) -> None:
         self.rejected += 1

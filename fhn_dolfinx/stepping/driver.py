@@ -9,7 +9,6 @@ from ..case.schema import Case
 from ..errors import BlowUpError, InputError, RunError
 from ..space.spectrum import largest_eigenvalue
 from ..space.system import System
-from ..space.vectors import Combiner
 from .adaptive import AdaptiveSteps
 from .bdf import Bdf
 from .fixed import FixedSteps
@@ -28,7 +27,7 @@ class Driver:
         time = case.time
         bdf = Bdf(system, time.order, time.damping or 0.0) if time.order else None
         scheme = bdf or SCHEMES[str(time.method)](system)
-        self.history = History(state, scheme.order + 1, Combiner(system.space.compiler))
+        self.history = History(state, scheme.order + 1, system.combiner)
         self.stepper: AdaptiveSteps | FixedSteps = FixedSteps(scheme, time)
         if bdf and time.tolerance:
             self.stepper = AdaptiveSteps(bdf, time, unsteady=unsteady)

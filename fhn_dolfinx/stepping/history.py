@@ -42,6 +42,10 @@ class History:
         """out[i] = Σ rows[i][age] × the level of that age."""
         self._combiner(np.ascontiguousarray(rows, float), self.slots, self.levels, out)
 
+    def distances(self, weights: Sequence[float], state: np.ndarray) -> np.ndarray:
+        """Each field's largest distance from Σ weights[age] × the level of that age."""
+        return self._combiner.distances(weights, self.slots, self.levels, state)
+
 
 @dataclass(frozen=True)
 class Step:

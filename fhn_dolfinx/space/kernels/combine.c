@@ -26,3 +26,30 @@ void combine(long rows, long count, long size, const double *weights, const long
              const double *levels, double *out) {
   CASES(1) CASES(2) CASES(3)
 }
+
+/* The largest magnitude of state − sum. As integers, magnitudes keep their order, NaN is the
+ * largest of all, and the loop is vectorised. */
+INLINE long distance_fixed(int count, long size, long stride, const double *weights,
+                           const long *slots, const double *levels, const double *state) {
+  const double *level[MAX_LEVELS];
+  UNROLLED(j, count) level[j] = levels + slots[j] * stride;
+  long largest = 0, bits;
+  for (long p = 0; p < size; p++) {
+    double difference = state[p];
+    UNROLLED(j, count) difference -= weights[j] * level[j][p];
+    __builtin_memcpy(&bits, &difference, sizeof bits);
+    bits &= __LONG_MAX__;
+    largest = bits > largest ? bits : largest;
+  }
+  return largest;
+}
+
+#define DISTANCE(c) \
+  if (count == c) out[f] = distance_fixed(c, size, fields * size, weights, slots, levels, state);
+
+void distances(long fields, long count, long size, const double *weights, const long *slots,
+               const double *levels, const double *state, long *out) {
+  for (long f = 0; f < fields; f++, levels += size, state += size) {
+    DISTANCE(0) DISTANCE(1) DISTANCE(2) DISTANCE(3) DISTANCE(4) DISTANCE(5) DISTANCE(6)
+  }
+}
