@@ -112,7 +112,7 @@ def plot(entries):
         axes.set(
             title=problem, xlabel="seconds of stepping, one core", ylabel="relative error of u"
         )
-        axes.set_ylim(5e-4, 1e-1)
+        axes.set_ylim(3e-4, 1e-1)
         axes.grid(alpha=0.3)
     figure.legend(handles=axes.lines, loc="outside right upper")
     figure.savefig(OUT / "benchmark.png")

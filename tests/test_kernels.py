@@ -11,6 +11,7 @@ import fhn_dolfinx as fhn
 from fhn_dolfinx.space import compiler
 from fhn_dolfinx.space.assembly import assemble_matrix
 from fhn_dolfinx.space.block_solver import AssembledBlocks
+from fhn_dolfinx.space.field_solver import DIRECT_LIMIT
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 
@@ -137,9 +138,9 @@ def test_nodal_reaction_is_the_load_of_the_interpolated_rate(name):
         "mesh": mesh,
         "space": space | {"reaction": "nodal"},
         "fields": {
-            "u": {"diffusion": 1, "reaction": "u^2*v"},
-            "v": {"reaction": "exp(u*v)"},
-            "w": {"reaction": "x*u^2"},
+            "u": {"diffusion": 1, "reaction": "u^2*v", "initial": 0},
+            "v": {"reaction": "exp(u*v)", "initial": 0},
+            "w": {"reaction": "x*u^2", "initial": 0},
         },
         "time": {"end": 1},
     }
@@ -222,6 +223,16 @@ def test_petsc_options_give_the_same_result(options, reaction):
     changes["boundary"] = [{"where": "x < 1e-9", "value": {"u": "exp(-t)"}}]
     default, chosen = (last_state("spiral", changes | {"solver.petsc": o}) for o in ({}, options))
     assert default["u"].x.array == pytest.approx(chosen["u"].x.array, abs=1e-6)
+
+
+@pytest.mark.parametrize("time", [{"time.intervals": 8}, {"time.tolerance": 1e-4}])
+@pytest.mark.parametrize("options", [{}, {"ksp_type": "cg", "pc_type": "gamg"}])
+def test_multigrid_follows_a_changing_step(time, options, monkeypatch):
+    changes = {"mesh.cells": 16, "solver.tolerance": 1e-8, **time}
+    direct = last_state("example1", changes)
+    monkeypatch.setitem(DIRECT_LIMIT, 2, 0)
+    iterated = last_state("example1", changes | {"solver.petsc": options})
+    assert iterated["u"].x.array == pytest.approx(direct["u"].x.array, abs=1e-7)
 
 
 def test_a_stiff_reaction_runs_with_implicit_steps():

@@ -177,6 +177,11 @@ class _Assembled:
         else:
             defaults = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
         self.krylov = Krylov(self._matrix, tolerance, {"ksp_type": "cg", **defaults}, wishes)
+        # Multigrid turns indefinite if its matrix changes under it, so it gets a copy of its own.
+        self._frozen = self._matrix.copy()
+        self._frozen.setOption(PETSc.Mat.Option.SPD, True)
+        self.krylov.ksp.setOperators(self._matrix, self._frozen)
+        self.krylov.ksp.pc.setUseAmat(False)
         self._c, self._factorised_c, self._repeats = -1.0, -1.0, 0
 
     def prepare(self, c: float) -> Krylov:
@@ -187,7 +192,7 @@ class _Assembled:
         self._repeats += 1
         near = self._factorised_c / _STALE_RATIO <= c <= self._factorised_c * _STALE_RATIO
         reuse = near and self._repeats < _PLATEAU and not self.krylov.is_direct
-        self.krylov.ksp.pc.setReusePreconditioner(reuse)
-        if not reuse:
-            self._factorised_c = c
+        if not reuse and self._factorised_c != self._c:
+            self._matrix.copy(self._frozen, PETSc.Mat.Structure.SAME)
+            self._factorised_c = self._c
         return self.krylov
