@@ -5,7 +5,6 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from . import sizing
 from .case.loading import load_case, parse_setting
 from .case.schema import Case, Mesh
 from .convergence import Level, Study
@@ -13,7 +12,9 @@ from .geometry.building import build_domain
 from .geometry.description import describe
 from .observers.tables import row_text
 from .parallel import on_root
-from .record import replace_file
+from .planning.memory import estimated_memory
+from .planning.plan import Plan
+from .record import flattened, replace_file
 from .runner import Run
 from .runtime import print_line
 
@@ -55,24 +56,47 @@ def run(
 
 def check(source: str, settings: list[str]) -> None:
     simulation = Run(_case(source, settings), None).prepare()
-    case, space = simulation.case, simulation._space
-    domain, plan, nodes = space.domain, simulation._driver.planned_steps(), simulation._front_nodes
-    steps = f"adaptive, to a tolerance of {case.time.tolerance}"
-    if plan:
-        steps = f"{plan[0]:,}, of up to {plan[1]:.4g}"
-    front = "not applicable: these kinetics and this diffusion carry none"
-    if nodes is not None:
-        verdict = "well resolved" if nodes >= sizing.WELL_RESOLVED else "resolved to a few per cent"
-        front = f"{nodes:.1f} nodes across it: {'too coarse' if nodes < sizing.COARSE else verdict}"
-    memory = sizing.estimated_memory(case, domain.shape, domain.global_cells) + 2e8 * WORLD.size
-    say(
-        f"{source} is valid\n"
-        f"  mesh      {domain.global_cells:,} cells ({domain.shape}), degree {space.degree}\n"
-        f"  unknowns  {space.global_size * len(case.fields):,} in {', '.join(case.fields)}\n"
-        f"  steps     {steps} ({case.time.method}, {case.time.reaction} reaction)\n"
-        f"  memory    about {memory / 1e6:,.0f} MB\n"
-        f"  front     {front}"
+    case, space, plan = simulation.case, simulation._space, simulation._plan
+    domain, fixed = space.domain, simulation._driver.planned_steps()
+    steps = f"{fixed[0]:,}, of up to {fixed[1]:.4g}" if fixed else "adaptive"
+    memory = estimated_memory(case, domain.shape, domain.global_cells, space.degree)
+    values = dict(flattened(case.as_dict()))
+    chosen = [f"{key} = {json.dumps(values[key])}" for key in plan.chosen if key in values]
+    rows = {
+        "mesh": [f"{domain.global_cells:,} cells ({domain.shape}), degree {space.degree}"],
+        "unknowns": [f"{space.global_size * len(case.fields):,} in {', '.join(case.fields)}"],
+        "steps": [f"{steps} ({case.time.method}, {case.time.reaction} reaction)"],
+        "memory": [f"about {(memory + 2e8 * WORLD.size) / 1e6:,.0f} MB"],
+        "chosen": chosen or ["nothing: the case gives every setting"],
+        **_expectation(plan, case.accuracy),
+    }
+    say(f"{source} is valid")
+    for title, lines in rows.items():
+        say(f"  {title:<10}" + f"\n{'':<12}".join(lines))
+
+
+def _expectation(plan: Plan, accuracy: float) -> dict[str, list[str]]:
+    if plan.front is None:
+        return {
+            "front": ["none was found that travels"],
+            "error": ["not predicted without a front. The run will say how well it is resolved"],
+        }
+    front, space, time = plan.front, plan.expected_error["space"], plan.expected_error["time"]
+    verdict = "too coarse" if plan.warning else "resolved" if space > accuracy else "well resolved"
+    of_steps = (
+        f" and {time:.0e} from the steps" if time else "; that of fixed steps is not predicted"
     )
+    return {
+        "front": [
+            f"{front['field']} rises over {front['rise_length']:.3g} and travels at about "
+            f"{front['speed']:.3g}",
+            f"{front['nodes_across']:.1f} nodes lie across it: {verdict}",
+        ],
+        "error": [
+            f"in speed and duration, expect {space:.0e} from the mesh{of_steps}",
+            f"accuracy = {accuracy:g}",
+        ],
+    }
 
 
 def mesh(path: Path, *, as_json: bool) -> None:

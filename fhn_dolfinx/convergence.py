@@ -76,6 +76,9 @@ class Study:
         for index in range(self._count):
             simulation, errors = self._solve(self._axis, index)
             self._first = self._first or simulation
+            self._case = (
+                self._first.case
+            )  # what the planner chose for the first level holds for all
             if previous and not self.exact:
                 errors = _distances(previous, simulation)
             size, before = self._size(simulation), self.levels[-1] if self.levels else None

@@ -95,7 +95,9 @@ class Run:
 
     def prepare(self) -> Simulation:
         """Check all that can be checked, and write nothing."""
-        self._simulation = simulation = Simulation(self._case, self._mesh, self._comm)
+        continues = self._restart and on_root(self._comm, (self._path / CHECKPOINT).exists)
+        self._simulation = simulation = Simulation.__new__(Simulation)
+        simulation._set_up(self._case, self._mesh, self._comm, self._path if continues else None)
         self._case, self._driver, self._clock = (
             simulation.case,
             simulation._driver,
@@ -162,14 +164,14 @@ class Run:
             for observer in self._observers.values():
                 observer.start(self._path, self._driver.history[0])
         else:
-            note, levels = checkpoint.note, checkpoint.nodal("driver")["levels"]
+            note, arrays = checkpoint.note, checkpoint.nodal("driver")
             same_scheme = note["time"] | {"end": 0} == self._case.as_dict()["time"] | {"end": 0}
-            self._driver.restore(note["driver"], levels if same_scheme else levels[:1])
+            self._driver.restore(note["driver"], arrays, same_scheme=same_scheme)
             self._earlier = note["seconds"]
+            self._simulation._watch.memory |= note.get("resolution", {"t": self._driver.t})
             for name, observer in self._observers.items():
-                observer.resume(
-                    self._path, levels[0], note["observers"][name], checkpoint.nodal(name)
-                )
+                memory = note["observers"][name]
+                observer.resume(self._path, arrays["levels"][0], memory, checkpoint.nodal(name))
         self._flush("running")
 
     def _advance(self, show_progress: bool) -> None:
@@ -215,8 +217,8 @@ class Run:
             observer.finish(driver.t, driver.history[0])
 
     def _save(self) -> None:
-        history = self._driver.history
-        nodal, memories = {"driver/levels": history.levels[history.slots]}, {}
+        nodal = {f"driver/{key}": values for key, values in self._driver.arrays().items()}
+        memories = {}
         for name, observer in self._observers.items():
             memories[name], arrays = observer.save()
             nodal |= {f"{name}/{key}": values for key, values in arrays.items()}
@@ -225,13 +227,15 @@ class Run:
             "time": self._case.as_dict()["time"],
             "driver": self._driver.memory(),
             "observers": memories,
+            "resolution": self._simulation._watch.memory,
             "seconds": self._seconds(),
         }
         write_checkpoint(self._path, self._layout, note, nodal)
 
     def _seconds(self) -> dict[str, float]:
         seconds = self._clock.totals()
-        activities = ("setup", "stepping", "output")
+        seconds["stepping"] = seconds.get("stepping", 0.0) + seconds.get("planning", 0.0)
+        activities = ("setup", "stepping", "planning", "output")
         return {key: seconds.get(key, 0.0) + self._earlier.get(key, 0.0) for key in activities}
 
     def _flush(self, status: str, **more: Any) -> dict[str, Any]:
@@ -241,6 +245,7 @@ class Run:
 
     def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
         space, correctors = self._layout.space, self._simulation._system.correctors()
+        plan, watch = self._simulation._plan, self._simulation._watch
         record = {
             "name": Path(self._case._origin).stem,
             "status": status,
@@ -251,6 +256,9 @@ class Run:
             "unknowns": space.global_size * len(self._case.fields),
             "ranks": self._comm.size,
             "errors": self._errors.largest,
+            "plan": plan.as_dict(),
+            "resolution": watch.summary(),
+            "warnings": [text for text in (plan.warning, watch.warning) if text],
             "seconds": self._seconds(),
             "solver": {
                 "solves": sum(krylov.solves for krylov in correctors),

@@ -9,7 +9,6 @@ import dolfinx
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from . import sizing
 from .case.equations import Equations
 from .case.loading import CaseSource, load_case
 from .errors import InputError, located, suggestion, warn
@@ -17,13 +16,15 @@ from .geometry.building import build_domain
 from .geometry.domain import Domain
 from .observers.checkpoints import stored_fields
 from .parallel import on_root
+from .planning.planner import Planner
+from .planning.watch import Watch
 from .runtime import Clock
 from .space.discretisation import Discretisation
-from .space.initial import initial_state
-from .space.system import System
 from .space.tissue import Tissue
 from .stepping.driver import Driver
 from .stepping.history import Step
+from .system.initial import initial_state
+from .system.system import System
 
 
 class State:
@@ -54,6 +55,15 @@ class Simulation:
     def __init__(
         self, case: CaseSource, mesh: dolfinx.mesh.Mesh | None = None, comm: MPI.Comm | None = None
     ) -> None:
+        self._set_up(case, mesh, comm, None)
+
+    def _set_up(
+        self,
+        case: CaseSource,
+        mesh: dolfinx.mesh.Mesh | None,
+        comm: MPI.Comm | None,
+        continued: Path | None,
+    ) -> None:
         if comm is None:
             comm = MPI.COMM_WORLD if mesh is None else mesh.comm
         self._clock = Clock()
@@ -62,11 +72,17 @@ class Simulation:
         with self._clock("setup"), self._threads.limit(limits=1):
             self.case = on_root(comm, lambda: load_case(case))
             with located(self.case._origin):
-                self._build(mesh, comm)
+                self._build(mesh, comm, continued)
 
-    def _build(self, mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm) -> None:
+    def _build(
+        self, mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm, continued: Path | None
+    ) -> None:
         case, equations = self.case, Equations(self.case)
-        domain = self._domain(equations, mesh, comm)
+        planner = Planner(case, equations, comm, self._clock)
+        if continued or case.initial:
+            folder = continued or Path(case.initial.run if case.initial else "")
+            planner.take_stored(folder, restart=bool(continued))
+        domain = self._domain(equations, planner, mesh, comm)
         if case.model.manufactured:
             if domain.dimension < domain.ambient_dimension:
                 raise InputError(
@@ -76,20 +92,22 @@ class Simulation:
             equations = Equations(case, domain.dimension)
         self.mesh: dolfinx.mesh.Mesh = domain.mesh
         self._tissue = Tissue(case, equations, domain)
+        self._plan = planner.choose_rest(self._tissue)
         self._space = Discretisation(domain, case.space, self._clock)
-        self._front_nodes = sizing.nodes_across_front(case, self._tissue)
         stored = stored_fields(Path(case.initial.run), self._space) if case.initial else {}
         with self._clock("stepping"):
             self._system = System(case, self._space, self._tissue)
             state = initial_state(self._system, self._tissue, stored)
             self._driver = Driver(case, self._system, state, unsteady=equations.forced_in_time())
             self._driver.check_stability()
-        plan = self._driver.planned_steps()
-        self._system.check_options(2 / 3 * plan[1] if plan else 1e-4 * case.time.end, state)
-        sizing.warn_if_coarse(self._front_nodes)
+            self._watch = Watch(case, self._system, self._tissue, self._plan)
+        steps = self._driver.planned_steps()
+        self._system.check_options(2 / 3 * steps[1] if steps else 1e-4 * case.time.end, state)
+        if self._plan.warning:
+            warn(self._plan.warning)
 
     def _domain(
-        self, equations: Equations, mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm
+        self, equations: Equations, planner: Planner, mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm
     ) -> Domain:
         case = self.case
         if mesh is not None:
@@ -102,13 +120,13 @@ class Simulation:
                 )
             return Domain(mesh, comm)
         if case.mesh.box is not None and case.mesh.cells is None:
-            case.mesh.cells = sizing.default_cells(case, equations)
+            planner.choose_cells()
         return build_domain(
             case.mesh,
             comm,
             needs_fibres=equations.anisotropic and not equations.fibres,
             ghost_cells=bool(case.space.gradient_penalty),
-            check_size=sizing.MemoryLimit(case, comm),
+            check_size=planner.memory,
         )
 
     def __iter__(self) -> Iterator[State]:
@@ -122,6 +140,8 @@ class Simulation:
             while True:
                 with self._clock("stepping"), np.errstate(all="ignore"):
                     step = next(steps, None)
+                    if step is not None:
+                        self._watch.observe(step.t, self._driver.steps, step.state)
                 if step is None:
                     return
                 yield step

@@ -10,8 +10,8 @@ from support import MESHES, last_state
 import fhn_dolfinx as fhn
 from fhn_dolfinx.space import compiler
 from fhn_dolfinx.space.assembly import assemble_matrix
-from fhn_dolfinx.space.block_solver import AssembledBlocks
 from fhn_dolfinx.space.field_solver import DIRECT_LIMIT
+from fhn_dolfinx.space.vectors import Combiner
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 
@@ -75,7 +75,7 @@ def test_kernels_equal_the_forms(name):
     mesh, space = SETTINGS[name]()
     case = {
         "mesh": mesh | {"fibres": [1, "x", 0.5]},
-        "space": space,
+        "space": {"collocation": "gauss", "reaction": "quadrature"} | space,
         "model": {"parameters": {"theta3": "0.1 + x/10"}},
         "fields": {
             "u": {"diffusion": {"along": "2 + y", "across": 0.5}, "source": "sin(x - t)*exp(y)"},
@@ -88,8 +88,8 @@ def test_kernels_equal_the_forms(name):
     system, equations = simulation._system, simulation._tissue.equations
     forms, state = system.weak_form, random_state(system)
     reaction, source = system.vector(), system.vector()
-    system.add_reaction(reaction, 1.0, state, 0.3)
-    system.add_source(source, 1.0, 0.3)
+    system.reaction.add(reaction, 1.0, state, 0.3)
+    system.sources.add(source, 1.0, 0.3)
     assert_close(source[0], vector_of(system, forms.load(equations.source["u"].expression)))
     for row, field in enumerate("uv"):
         assert_close(
@@ -100,7 +100,7 @@ def test_kernels_equal_the_forms(name):
         )
         stiff = product(system, forms.stiffness(field), state[row])
         assert_close(system.linear_load(0 * state, -1.0, state)[row], stiff)
-        cells, rough = system.operators[row].cells, np.empty_like(stiff)
+        cells, rough = system.operator(system.fields[row]).cells, np.empty_like(stiff)
         c = 0.01 / cells.rate
         cells.apply_roughly(c, state[row], rough)
         exact = product(system, forms.mass(), state[row]) + c * stiff
@@ -124,9 +124,9 @@ def test_pointwise_reaction_equals_its_projection(kinetics, name):
     case = {"mesh": mesh, "space": space, "model": {"kinetics": kinetics}, "time": {"end": 1}}
     simulation = fhn.Simulation(case | {"fields": {"u": {"diffusion": 1}}})
     system, rate = simulation._system, simulation._tissue.equations.reaction["v"].expression
-    assert list(system._solvers) == [0]
+    assert [field.has_mass for field in system.fields] == [True, False]
     load = system.vector()
-    system.add_reaction(load, 1.0, random_state(system), 0.0)
+    system.reaction.add(load, 1.0, random_state(system), 0.0)
     projected = product(system, system.weak_form.mass(), load[1])
     assert_close(projected, vector_of(system, system.weak_form.load(rate)))
 
@@ -144,13 +144,12 @@ def test_nodal_reaction_is_the_load_of_the_interpolated_rate(name):
         },
         "time": {"end": 1},
     }
-    simulation = fhn.Simulation(case)
-    system, varying = simulation._system, simulation._tissue.equations.reaction["w"].expression
+    system = fhn.Simulation(case)._system
     load, (u, v, _) = system.vector(), (state := random_state(system))
-    system.add_reaction(load, 1.0, state, 0.0)
+    system.reaction.add(load, 1.0, state, 0.0)
     assert_close(load[0], product(system, system.weak_form.mass(), u * u * v))
     assert_close(load[1], np.exp(u * v))  # it needs no solve
-    assert_close(load[2], vector_of(system, system.weak_form.load(varying)))
+    assert_close(load[2], system.space.coordinates[:, 0] * u * u)
 
 
 @pytest.mark.parametrize(("length", "size"), [(1e-15, 1e-40), (1e15, 1e40)])
@@ -168,7 +167,8 @@ def test_single_precision_takes_any_units(length, size):
 
 @pytest.mark.parametrize("count", range(7))
 def test_sums_of_levels_equal_numpy(count):
-    combiner, random = fhn.Simulation("front")._system.combiner, np.random.default_rng(0)
+    space, random = fhn.Simulation("front")._space, np.random.default_rng(0)
+    combiner = Combiner(space.compiler, space.comm, owned=37)
     levels, weights, slots = (
         random.normal(size=(6, 3, 37)),
         random.normal(size=count),
@@ -177,7 +177,9 @@ def test_sums_of_levels_equal_numpy(count):
     state, total = random.normal(size=(3, 37)), np.tensordot(weights, levels[slots[:count]], 1)
     state[2, 5] = np.nan
     expected = [*np.abs(state - total).max(axis=1)[:2], np.inf]
-    assert combiner.distances(weights, slots, levels, state) == pytest.approx(expected, rel=1e-12)
+    assert combiner.distances(weights, slots, levels, state).largest == pytest.approx(
+        expected, rel=1e-12
+    )
     if count:
         combiner(weights[None], slots, levels, state)
         assert_close(state, total)
@@ -187,16 +189,16 @@ def test_block_operator_equals_the_assembled_one():
     changes = {"mesh.cells": 3, "time.reaction": "implicit", "boundary": [{"robin": {"u": 2}}]}
     simulation = fhn.Simulation(fhn.load_case("example1", changes))
     system = simulation._system
-    state, fixed = random_state(system), [operator.fixed for operator in system.operators]
-    blocks = AssembledBlocks(system.space, simulation._tissue.equations, system.weak_form, fixed)
-    blocks.linearise(0.01, state, 0.3)
+    linearisation = 0.01, random_state(system), 0.3, np.array([3.0, 0.2])
+    blocks = system.assembled_blocks()
+    blocks.linearise(*linearisation)
     results = []
-    for matrix in (system._blocks.prepare(0.01, state, 0.3).ksp.getOperators()[0], blocks.matrix):
+    for matrix in (system.blocks.prepare(*linearisation).ksp.getOperators()[0], blocks.matrix):
         x, y = matrix.createVecs()
-        x.array[:] = np.cos(np.arange(state.size))
+        x.array[:] = np.cos(np.arange(x.size))
         matrix.mult(x, y)
         results.append(y.array.copy())
-    assert_close(*results)
+    assert_close(results[0], system.operator(system.fields[0]).cells.unit * results[1])
 
 
 def test_lobatto_mass_is_diagonal():

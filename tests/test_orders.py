@@ -136,7 +136,8 @@ def test_damping_keeps_the_order_and_allows_longer_steps():
     }
     assert run(decay).errors["u"] < 0.1
     with pytest.raises(fhn.RunError, match="blew up"):
-        run(decay, {"time.damping": None})
+        run(decay, {"time.damping": None, "time.reaction": "explicit"})
+    assert run(decay, {"time.damping": None}).errors["u"] < 0.1
 
 
 def one_mode(z, method="leapfrog"):

@@ -1,7 +1,7 @@
 """The model in symbols: the one form from which kernels, UFL forms and Jacobians are made."""
 
 import graphlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +10,11 @@ import sympy
 
 from ..errors import InputError, located, suggestion, warn
 from .formula import Formula, parse
+from .intervals import Interval, bounds
 from .kinetics import PRESETS
+from .limits import with_limits
 from .schema import Anisotropy, Case, Place
-from .symbolic import COORDINATES, T, X, Y, Z, evaluate
+from .symbolic import COORDINATES, Power, T, Where, X, Y, Z, evaluate, jacobian_of, switches
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ class Equations:
         self._in_space = {"x", "y", "z", *case.model.parameters}
         self._in_time = {*self._in_space, "t"}
         self._preset = PRESETS[str(case.model.kinetics)]
+        self._numbers: dict[sympy.Symbol, float] = {}
 
         self.parameters = self._parameters("model.parameters", case.model.parameters)
         self.regions = [
@@ -93,6 +96,9 @@ class Equations:
             for index, region in enumerate(case.region)
         ]
         self.parameters = {symbol: self.parameters[symbol] for symbol in self._parameter_order()}
+        for symbol, term in self.parameters.items():
+            if term.expression.free_symbols <= self._numbers.keys():
+                self._numbers[symbol] = float(evaluate(term.expression, self._numbers))
         self.diffusion = {
             name: self._diffusion(f"fields.{name}.diffusion", field.diffusion)
             for name, field in case.fields.items()
@@ -151,19 +157,71 @@ class Equations:
         terms += [t for entry in self.boundaries for kind in entry.values() for t in kind.values()]
         return any(T in term.expression.free_symbols for term in terms)
 
+    def jumps(self) -> list[sympy.Expr]:
+        """The conditions in the kinetics that change as time goes on."""
+        changing = {T, *self.fields.values()}
+        rates = (term.expression for term in self.reaction.values())
+        return [part for part in switches(*rates) if part.free_symbols & changing]
+
     def jacobian(self) -> sympy.Matrix:
-        rates = sympy.Matrix([term.expression for term in self.reaction.values()])
-        return rates.jacobian(list(self.fields.values()))
+        rates = tuple(term.expression for term in self.reaction.values())
+        return jacobian_of(rates, tuple(self.fields.values()))
 
     def rest_guess(self) -> list[float]:
         return [self._preset.rest.get(name, 0.0) for name in self.fields]
 
-    def expanded(self, term: Term) -> Term:
-        """A term in x, y, z and t alone, with the parameters that hold outside all regions."""
-        expression = term.expression
-        for symbol, parameter in reversed(self.parameters.items()):
+    def expanded(self, term: Term, regions: Iterable[int] = ()) -> Term:
+        """A term in x, y, z and t alone, with the parameters that hold where these regions do."""
+        expression, parameters = term.expression, dict(self.parameters)
+        for index in regions:
+            parameters |= self.regions[index].parameters
+        for symbol, parameter in reversed(parameters.items()):
             expression = expression.xreplace({symbol: parameter.expression})
         return Term(term.key, expression)
+
+    def by_region(self, term: Term, within: Sequence[sympy.Expr]) -> sympy.Expr:
+        """A term without parameters. `within` says for each region whether a point is in it."""
+        expression = term.expression
+        for symbol, parameter in reversed(self.parameters.items()):
+            value = parameter.expression
+            for region, inside in zip(self.regions, within, strict=True):
+                if symbol in region.parameters:
+                    value = Where(inside, region.parameters[symbol].expression, value)
+            expression = expression.xreplace({symbol: value})
+        return expression
+
+    def _in_box(self, term: Term, box: np.ndarray) -> tuple[sympy.Expr, dict[sympy.Symbol, Any]]:
+        within = sympy.symbols(f"_within:{len(self.regions)}")
+        boxes = dict.fromkeys(within, (0.0, 1.0)) | dict(zip(COORDINATES, box.T, strict=True))
+        return self.by_region(term, within), boxes
+
+    def bounds(self, term: Term, box: np.ndarray, others: Mapping[sympy.Symbol, Any]) -> Interval:
+        """In a box, and in any region. `others` has the bounds of t and the fields."""
+        expression, boxes = self._in_box(term, box)
+        return bounds(expression, {**boxes, **others})
+
+    def is_bounded(self, term: Term, box: np.ndarray) -> bool:
+        """Whether all that the term makes of the coordinates is surely finite in a box."""
+        expression, boxes = self._in_box(term, box)
+
+        def bounded(part: sympy.Expr) -> bool:
+            if not part.free_symbols <= boxes.keys():
+                return all(map(bounded, part.args))
+            # An exponential may overflow on its way to 0; only a pole or a logarithm is singular.
+            poles = [1 / p.base for p in part.atoms(sympy.Pow) if p.exp.is_negative]
+            suspects = [*poles, *part.atoms(sympy.log, sympy.tan, Power)]
+            return all(np.isfinite(bounds(suspect, boxes)).all() for suspect in suspects)
+
+        return bounded(expression)
+
+    def regions_that_change(self, term: Term) -> list[int]:
+        """Those that set a parameter on which the term depends, directly or not."""
+        needed = set(term.expression.free_symbols)
+        tables = [self.parameters, *(region.parameters for region in self.regions)]
+        for symbol in reversed(self.parameters):
+            for table in tables if symbol in needed else ():
+                needed |= table[symbol].expression.free_symbols if symbol in table else set()
+        return [i for i, region in enumerate(self.regions) if needed & region.parameters.keys()]
 
     def check_usage(self) -> None:
         """Refuse or report the keys that would have no effect."""
@@ -196,7 +254,7 @@ class Equations:
         with located(key):
             expression = parse(formula, names)
         self._used |= {symbol.name for symbol in expression.free_symbols}
-        return Term(key, expression)
+        return Term(key, with_limits(expression, self._numbers))
 
     def _field_terms(
         self, kind: str, names: set[str], defaults: Mapping[str, str] | None = None

@@ -15,9 +15,12 @@ from .symbolic import (
     SMOOTH_FUNCTIONS,
     Absolute,
     Equal,
+    Exp,
     Floor,
     Less,
     Minimum,
+    Power,
+    Root,
     Where,
     evaluate,
 )
@@ -41,14 +44,15 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
     if base.is_number and exponent.is_number:
         return sympy.Float(math.pow(float(base), float(exponent)), 17)
     if exponent.is_number and abs(exponent) <= _MAX_INTEGER_POWER and float(exponent) % 1 == 0:
-        exponent = sympy.Integer(int(exponent))
-    return base**exponent
+        return base ** sympy.Integer(int(exponent))
+    return Root(base) if exponent.is_number and float(exponent) == 0.5 else Power(base, exponent)
 
 
 # name: (number of arguments, or None for two or more; the function)
 _FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
     **{name: (2 if name == "atan2" else 1, getattr(sympy, name)) for name in SMOOTH_FUNCTIONS},
-    "sqrt": (1, sympy.sqrt),
+    "exp": (1, Exp),
+    "sqrt": (1, Root),
     "ln": (1, sympy.log),
     "log10": (1, lambda a: sympy.log(a) / math.log(10)),
     "abs": (1, Absolute),
@@ -57,7 +61,7 @@ _FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
     "ceil": (1, lambda a: -Floor(-a)),
     "mod": (2, _modulo),
     "pow": (2, _power),
-    "hypot": (None, lambda *parts: sympy.sqrt(sum(part**2 for part in parts))),
+    "hypot": (None, lambda *parts: Root(sum(part**2 for part in parts))),
     "min": (None, lambda *parts: functools.reduce(Minimum, parts)),
     "max": (None, lambda *parts: functools.reduce(_maximum, parts)),
     "where": (3, Where),

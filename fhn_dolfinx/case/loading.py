@@ -106,10 +106,14 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
     if "time.method" in changes:
         dropped += [] if changes["time.method"] == "bdf" else ["time.order", "time.damping"]
         dropped += [] if changes["time.method"] == "leapfrog" else ["time.allow_unstable"]
+    time = tables.get("time")
+    plain = changes.get("time.method", "bdf") != "bdf" or changes.get("time.damping")
+    if plain and isinstance(time, dict) and time.get("reaction") == "diagonal":
+        dropped += ["time.reaction"]
+    if changes.get("time.reaction") == "diagonal":
+        dropped += ["time.damping"]
     if changes.get("time.reaction") == "implicit":
         dropped += ["time.damping", "space.reaction"]
-    if changes.get("space.collocation") == "lobatto":
-        dropped += ["space.reaction"]
     if "mesh.file" in changes:
         dropped += ["mesh.box", "mesh.cells", "mesh.cell_type"]
     if "mesh.box" in changes:

@@ -5,15 +5,14 @@ import math
 from ..errors import InputError, located, suggestion
 from .formula import check_name, words_in
 from .kinetics import DEFAULT_PRESET, PRESETS
-from .schema import Case, FieldTable, Mesh, Output, Space, Stimulus, Time
+from .schema import Case, FieldTable, Mesh, Output, Space, Stimulus, Time, gives, suggest
 
-DEFAULT_TOLERANCE = 1e-4
 MAX_FIELDS = 64
 MAX_STEPS = 10**9
 MAX_FRAMES = 10**5
 MAX_PULSES = 10**6
 GRID_KEYS = ("step", "intervals", "tolerance")
-_BOX_CELLS = {
+BOX_CELLS = {
     1: ("interval",),
     2: ("triangle", "quadrilateral"),
     3: ("tetrahedron", "hexahedron"),
@@ -25,7 +24,7 @@ def resolve(case: Case) -> None:
     _resolve_mesh(case.mesh)
     _check_space(case.space, case.time)
     _resolve_kinetics(case)
-    _resolve_time(case.time)
+    _resolve_time(case.time, case.accuracy)
     _check_output(case.output, case.time.end)
     for index, stimulus in enumerate(case.stimulus):
         stimulus.field = stimulus.field or main_field(case)
@@ -65,22 +64,18 @@ def _resolve_mesh(mesh: Mesh) -> None:
         mesh.cells is None or len(mesh.cells) == dimension,
         f"mesh.cells: the box has {dimension} dimension(s). Give one count for each.",
     )
-    mesh.cell_type = mesh.cell_type or _BOX_CELLS[dimension][0]  # type: ignore[assignment]
+    suggest(mesh, "cell_type", BOX_CELLS[dimension][0])
     _require(
-        mesh.cell_type in _BOX_CELLS[dimension],
-        f"mesh.cell_type: a box in {dimension}D takes {' or '.join(_BOX_CELLS[dimension])}.",
+        mesh.cell_type in BOX_CELLS[dimension],
+        f"mesh.cell_type: a box in {dimension}D takes {' or '.join(BOX_CELLS[dimension])}.",
     )
 
 
 def _check_space(space: Space, time: Time) -> None:
     if space.reaction == "nodal":
         _require(
-            space.collocation == "gauss",
-            "space.reaction: with lobatto collocation, the reaction is nodal already. Remove it.",
-        )
-        _require(
-            time.reaction == "explicit",
-            'space.reaction: "nodal" needs time.reaction = "explicit". Remove one of the two.',
+            time.reaction != "implicit",
+            'space.reaction: "nodal" excludes time.reaction = "implicit". Remove one of the two.',
         )
     if space.quadrature_degree is not None:
         _require(
@@ -88,7 +83,7 @@ def _check_space(space: Space, time: Time) -> None:
             "space.quadrature_degree: lobatto collocation fixes the rule. Remove this key.",
         )
         _require(
-            space.quadrature_degree >= 2 * space.degree,
+            space.quadrature_degree >= 2 * space.degree or not gives(space, "degree"),
             f"space.quadrature_degree: the mass matrix needs at least {2 * space.degree}.",
         )
 
@@ -131,11 +126,16 @@ def _resolve_kinetics(case: Case) -> None:
         _require(name not in case.fields, f"model.parameters.{name}: a field has this name too.")
 
 
-def _resolve_time(time: Time) -> None:
+def step_tolerance(accuracy: float) -> float:
+    """A wave's speed is off by one to two times the tolerance, for every preset and the axon."""
+    return float(f"{0.3 * accuracy:.3g}")
+
+
+def _resolve_time(time: Time, accuracy: float) -> None:
     given = [f"time.{key}" for key in GRID_KEYS if getattr(time, key) is not None]
     _require(len(given) < 2, f"{' and '.join(given)} exclude each other. Keep one.")
     if not given:
-        time.tolerance = DEFAULT_TOLERANCE
+        suggest(time, "tolerance", step_tolerance(accuracy))
     adaptive = time.tolerance is not None
     time.method = time.method or ("bdf" if adaptive else "stabilised")
     if time.method == "bdf":
@@ -147,6 +147,12 @@ def _resolve_time(time: Time) -> None:
             'time.intervals instead of time.tolerance, or use "bdf".',
         )
         _require(time.order is None, 'time.order: only time.method = "bdf" has one. Set that.')
+    automatic = time.method == "bdf" and time.damping is None
+    suggest(time, "reaction", "diagonal" if automatic else "explicit")
+    _require(
+        time.reaction != "diagonal" or time.method == "bdf",
+        'time.reaction: only time.method = "bdf" takes "diagonal". Set that, or remove this key.',
+    )
     _require(
         time.damping is None or (time.method, time.reaction) == ("bdf", "explicit"),
         "time.damping: only bdf with explicit reaction uses it. Remove it.",

@@ -7,6 +7,12 @@ from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 from .kinetics import PRESETS
 
 CASE_FORMAT = 1
+DEFAULT_ACCURACY = 1e-3
+#: What the solver chooses unless the case gives it. Until then, a `Case` holds a stand-in.
+PLANNED_KEYS = (
+    *("mesh.cells", "mesh.cell_type", "space.degree", "space.collocation", "space.reaction"),
+    *("time.tolerance", "time.reaction", "solver.tolerance"),
+)
 
 Formula = float | str
 Place = int | str | Annotated[list[int | str], Field(min_length=1)]
@@ -20,15 +26,26 @@ class Table(BaseModel):
     )
 
 
+def gives(table: Table, key: str) -> bool:
+    return key in table.model_fields_set and getattr(table, key) is not None
+
+
+def suggest(table: Table, key: str, value: Any) -> None:
+    """Give an open key a stand-in, and leave it open."""
+    if not gives(table, key):
+        table.model_fields_set.discard(key)
+        vars(table)[key] = value
+
+
 class Mesh(Table):
     box: Annotated[list[Point | float], Field(min_length=2, max_length=2)] | None = None
     """Two opposite corners, in 1, 2 or 3 dimensions."""
     cells: list[Annotated[int, Field(ge=1)]] | Annotated[int, Field(ge=1)] | None = None
-    """Cells along each axis of the box. Default: enough for the front."""
+    """Cells along each axis of the box. Default: from the accuracy."""
     cell_type: (
         Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None
     ) = None
-    """Cells of the box. Default: simplices."""
+    """Cells of the box. Default: simplices if `cells` is given, else the fastest."""
     file: str | None = None
     """A mesh file, instead of a box."""
     data: str | list[str] | None = None
@@ -45,9 +62,9 @@ class Mesh(Table):
 
 class Space(Table):
     degree: Annotated[int, Field(ge=1, le=8)] = 4
-    """Degree m of the Lagrange elements."""
+    """Degree m of the Lagrange elements. Default: from the accuracy."""
     collocation: Literal["gauss", "lobatto"] = "gauss"
-    """The points and weights of the inner product."""
+    """The points and weights of the inner product. Default: lobatto on a box that is left open."""
     quadrature_degree: Annotated[int, Field(ge=2, le=30)] | None = None
     """Degree to which the Gauss rule is exact. Default: 2m."""
     reaction: Literal["quadrature", "nodal"] = "quadrature"
@@ -135,15 +152,15 @@ class Time(Table):
     intervals: Annotated[int, Field(ge=1)] | None = None
     """Intervals of the exponential grid, each of two steps."""
     tolerance: Annotated[float, Field(ge=1e-13, le=0.1)] | None = None
-    """Local error of adaptive steps. The default, at 1e-4, without step or intervals."""
+    """Local error of adaptive steps. Default, without step or intervals: from the accuracy."""
     max_step: Positive | None = None
     """The longest adaptive step."""
     method: Literal["stabilised", "leapfrog", "bdf"] | None = None
     """Default: stabilised with step or intervals, else bdf."""
     order: Annotated[int, Field(ge=1, le=5)] | None = None
     """Order of bdf (default 2); with adaptive steps, the highest order (default 5)."""
-    reaction: Literal["explicit", "implicit"] = "explicit"
-    """How the corrector treats the reaction."""
+    reaction: Literal["diagonal", "explicit", "implicit"] = "explicit"
+    """How the corrector treats the reaction. Default: diagonal with bdf, else explicit."""
     damping: Positive | None = None
     """A decay rate that bdf takes out of an explicit reaction, to allow longer steps."""
     allow_unstable: bool = False
@@ -181,6 +198,8 @@ class Case(Table):
 
     format: Annotated[int, Field(ge=1)] = CASE_FORMAT
     """Version of the case format."""
+    accuracy: Annotated[float, Field(ge=1e-8, le=0.1)] = DEFAULT_ACCURACY
+    """The relative error in the speed and duration of waves that open settings aim for."""
     mesh: Mesh = Mesh()
     space: Space = Space()
     model: Model = Model()
@@ -197,4 +216,15 @@ class Case(Table):
 
     def as_dict(self) -> dict[str, Any]:
         """The tables of an equivalent case file. `load_case` takes them back."""
-        return self.model_dump(exclude_none=True)
+        tables = self.model_dump(exclude_none=True)
+        for table, name in (key.split(".") for key in open_keys(self)):
+            tables[table].pop(name, None)
+        if not gives(self, "accuracy"):
+            del tables["accuracy"]
+        return tables
+
+
+def open_keys(case: Case) -> list[str]:
+    """The planned keys that have not been given, or chosen yet."""
+    parts = (key.split(".") for key in PLANNED_KEYS)
+    return [".".join(key) for key in parts if not gives(getattr(case, key[0]), key[1])]

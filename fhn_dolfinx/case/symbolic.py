@@ -41,14 +41,19 @@ class Where(sympy.Function):
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
         condition, *branches = self.args
         first, second = (branch.diff(symbol) for branch in branches)
-        return first if first == second else Where(condition, first, second)
+        return first if first == second else self.func(condition, first, second)
+
+
+class Patched(Where):
+    """A `Where` of our own, which mends single points and so makes no jump."""
 
 
 class Minimum(sympy.Function):
     nargs = 2
 
     def _eval_derivative(self, symbol: sympy.Symbol) -> sympy.Expr:
-        return Where(Less(*self.args), *self.args).diff(symbol)
+        first, second = self.args
+        return Where(Less(second, first), second, first).diff(symbol)
 
 
 class Absolute(sympy.Function):
@@ -58,6 +63,36 @@ class Absolute(sympy.Function):
         return Less(0, self.args[0]) - Less(self.args[0], 0)
 
 
+class Exp(sympy.Function):
+    """SymPy's own splits exp(x − 800) into 0 × exp(x), and so also hides where a rate is 0/0."""
+
+    nargs = 1
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return self
+
+
+class Power(sympy.Function):
+    """With any exponent but a small integer. At a base of 0, where guards hold it, it is flat."""
+
+    nargs = 2
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        base, exponent = self.args
+        if argindex == 2:
+            return Patched(Equal(base, 0), 0, self * sympy.log(base))
+        return Patched(Equal(base, 0), Equal(exponent, 1), exponent * Power(base, exponent - 1))
+
+
+class Root(sympy.Function):
+    """The square root: a `Power` that processors have an instruction for."""
+
+    nargs = 1
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return Patched(Equal(self.args[0], 0), 0, 1 / (2 * self))
+
+
 # These go by the same name in SymPy and in C.
 SMOOTH_FUNCTIONS = (
     *("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
@@ -65,6 +100,7 @@ SMOOTH_FUNCTIONS = (
 )
 
 type Operations = Mapping[str, Callable[..., Any]]
+_SAME_OPERATION = {"Exp": "exp", "Power": "Pow", "Patched": "Where"}
 
 
 def translate(
@@ -85,7 +121,8 @@ def translate(
             result = operations["integer_power"](base, int(expression.exp))
         else:
             parts = [translate(part, symbols, operations, known) for part in expression.args]
-            operation = operations[type(expression).__name__]
+            name = type(expression).__name__
+            operation = operations[_SAME_OPERATION.get(name, name)]
             chained = expression.is_Add or expression.is_Mul
             result = functools.reduce(operation, parts) if chained else operation(*parts)
         known[expression] = result
@@ -98,18 +135,19 @@ def _erf(values: np.ndarray) -> np.ndarray:
     return erf(values)
 
 
-_NUMPY: Operations = {
+NUMPY: Operations = {
     **{name: getattr(np, name, _erf) for name in SMOOTH_FUNCTIONS},
     "number": np.float64,
     "integer_power": operator.pow,
     "Add": operator.add,
     "Mul": operator.mul,
     "Pow": np.power,
+    "Root": np.sqrt,
     "Less": lambda a, b: np.less(a, b).astype(float),
     "Equal": lambda a, b: np.equal(a, b).astype(float),
     "Floor": np.floor,
     "Where": lambda condition, a, b: np.where(condition != 0, a, b),
-    "Minimum": np.minimum,
+    "Minimum": lambda a, b: np.where(b < a, b, a),
     "Absolute": np.abs,
 }
 
@@ -117,8 +155,13 @@ _NUMPY: Operations = {
 def evaluate(expression: sympy.Expr, values: Mapping[sympy.Symbol, Any]) -> np.ndarray:
     """The value of an expression, broadcast over the arrays of the symbols that it holds."""
     with np.errstate(all="ignore"):
-        result = translate(expression, lambda symbol: np.asarray(values[symbol], float), _NUMPY)
+        result = translate(expression, lambda symbol: np.asarray(values[symbol], float), NUMPY)
     return np.asarray(result, float)
+
+
+@functools.lru_cache(maxsize=8)
+def jacobian_of(rates: tuple[sympy.Expr, ...], fields: tuple[sympy.Symbol, ...]) -> sympy.Matrix:
+    return sympy.ImmutableMatrix([[rate.diff(field) for field in fields] for rate in rates])
 
 
 def at_points(points: np.ndarray) -> dict[sympy.Symbol, Any]:
@@ -126,5 +169,16 @@ def at_points(points: np.ndarray) -> dict[sympy.Symbol, Any]:
     return {symbol: points[..., axis] for axis, symbol in enumerate(COORDINATES)}
 
 
+def switches(*expressions: sympy.Expr) -> list[sympy.Expr]:
+    """The conditions and floors at which the expressions may jump, each once."""
+    seen: dict[sympy.Expr, None] = {}
+    pending = list(expressions)
+    while pending:
+        if (part := pending.pop()) not in seen:
+            seen[part] = None
+            pending += part.args[1:] if isinstance(part, Patched) else part.args
+    return [part for part in seen if isinstance(part, _Flat) and part.free_symbols]
+
+
 def has_jumps(expression: sympy.Expr) -> bool:
-    return bool(expression.atoms(_Flat))
+    return bool(switches(expression))

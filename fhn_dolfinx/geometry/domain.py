@@ -82,6 +82,10 @@ class Domain:
         pairs = zip(*np.triu_indices(corners.shape[1], 1), strict=True)
         return np.max([np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pairs], 0)
 
+    def just_inside(self, reference: np.ndarray) -> np.ndarray:
+        """Points on a facet take the cell's own side of a jump that follows the facet."""
+        return reference + 1e-9 * (self.centre - reference)
+
     def points(self, reference: np.ndarray, cells: Cells = ALL) -> np.ndarray:
         """Reference points mapped into each cell: (cells, points, 3)."""
         nodes = self.node_coordinates(cells)
@@ -90,7 +94,10 @@ class Domain:
 
     def jacobians(self, reference: np.ndarray, cells: Cells = ALL) -> np.ndarray:
         """(cells, points, 3, reference axes)."""
-        nodes = self.node_coordinates(cells)
+        return self.jacobians_of(self.node_coordinates(cells), reference)
+
+    def jacobians_of(self, nodes: np.ndarray, reference: np.ndarray) -> np.ndarray:
+        """The same for any cells of this kind, given by their nodes."""
         gradients = shapes.basis_gradients(self.element, reference)
         return np.tensordot(nodes - nodes[:, :1], gradients, axes=(1, 2)).transpose(0, 3, 1, 2)
 
@@ -124,12 +131,20 @@ class Domain:
     def exterior(self) -> np.ndarray:
         """A mask over `facets`: the owned ones on the boundary."""
         # Counted here, because DOLFINx takes a partition's ends for the boundary of a line mesh.
-        count, topology = len(self.facets), self.mesh.topology
-        links = topology.connectivity(self.dimension, self.dimension - 1)
-        cells = np.bincount(links.array[: links.offsets[self.owned_cells]], minlength=count)
-        index_map = topology.index_map(self.dimension - 1)
-        Halo(self.comm, index_map).gather(cells)
-        return (cells == 1) & (np.arange(count) < index_map.size_local)
+        cells = self._count_beside(np.ones(self.local_cells, bool))
+        owned = self.mesh.topology.index_map(self.dimension - 1).size_local
+        return (cells == 1) & (np.arange(len(cells)) < owned)
+
+    def facets_beside(self, cells: np.ndarray) -> np.ndarray:
+        """From a mask over the cells, to one over `facets`. Collective."""
+        return self._count_beside(cells) > 0
+
+    def _count_beside(self, cells: np.ndarray) -> np.ndarray:
+        count, topology, owned = len(self.facets), self.mesh.topology, self.owned_cells
+        sides = len(shapes.sub_entities(self.shape, self.dimension - 1))
+        links = topology.connectivity(self.dimension, self.dimension - 1).array.reshape(-1, sides)
+        counts = np.bincount(links[:owned][cells[:owned]].ravel(), minlength=count)
+        return Halo(self.comm, topology.index_map(self.dimension - 1)).combine(counts)
 
     def facet_vertices(self, per_node: np.ndarray, facets: Cells = ALL) -> np.ndarray:
         """Entries of an array over (cells, nodes) at the vertices of facets."""

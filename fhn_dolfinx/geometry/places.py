@@ -11,7 +11,7 @@ from . import shapes
 from .arrays import Group
 from .domain import Domain
 
-type Condition = Callable[[str, np.ndarray], np.ndarray]
+type Condition = Callable[[str, np.ndarray, np.ndarray | None], np.ndarray]
 type Key = tuple[int, int]  # dimension and tag
 
 
@@ -20,11 +20,14 @@ def parts_of(place: Place) -> list[int | str]:
 
 
 class Places:
-    """`holds(text, points)` tells where a condition is true. All methods are collective."""
+    """`holds(text, points, cells)` tells where a condition is true. All methods are collective.
 
-    def __init__(self, domain: Domain, holds: Condition) -> None:
+    Given the cell of each row of points, it takes the parameters of that cell's regions.
+    """
+
+    def __init__(self, domain: Domain, holds: Condition, *, may_be_empty: bool) -> None:
         self._domain = domain
-        self._holds = holds
+        self._holds, self._may_be_empty = holds, may_be_empty
 
     def cells(self, place: Place) -> np.ndarray:
         """A mask over the cells. A condition selects those whose centre meets it."""
@@ -35,7 +38,7 @@ class Places:
             if part == "all":
                 masks.append(np.ones(domain.local_cells, bool))
             elif is_condition(part):
-                masks.append(self._holds(str(part), domain.points(domain.centre)[:, 0]))
+                masks.append(self._holds(str(part), domain.points(domain.centre)[:, 0], None))
             else:
                 masks.append(domain.regions[self._find(part, known, "region")[1]])
         return self._union(place, masks, "cell's centre")
@@ -52,32 +55,23 @@ class Places:
                 corners = domain.facet_vertices(domain.node_coordinates(), exterior)
                 # Just inside the facet, so that < and <= agree where a condition ends on a vertex.
                 corners += 1e-9 * (corners.mean(axis=1, keepdims=True) - corners)
-                mask[exterior] = self._holds(str(part), corners).all(axis=1)
+                cells = domain.facets[exterior, 0]
+                mask[exterior] = self._holds(str(part), corners, cells).all(axis=1)
             elif part != "all":
                 key = self._find(part, map(_key, groups), "boundary")
                 mask = facets_of(domain, [group for group in groups if _key(group) == key])
             masks.append(mask)
         return self._union(place, masks, "facet of the boundary")
 
-    def volume(self, place: Place, reference: np.ndarray) -> np.ndarray:
-        """A mask over reference points in each cell. A surface selects the cells that touch it."""
+    def touching(self, part: int | str) -> np.ndarray:
+        """A mask over the cells, for a tag or a name. A surface selects the cells that touch it."""
         domain = self._domain
         known = [*((domain.dimension, tag) for tag in domain.regions), *map(_key, domain.groups)]
-        masks = []
-        for part in parts_of(place):
-            if is_condition(part):
-                mask = np.empty((domain.local_cells, len(reference)), bool)
-                for cells in domain.chunks(len(reference), domain.local_cells):
-                    mask[cells] = self._holds(str(part), domain.points(reference, cells))
-            elif part == "all":
-                mask = np.ones((domain.local_cells, 1), bool)
-            elif (key := self._find(part, known, "region or surface"))[0] == domain.dimension:
-                mask = domain.regions[key[1]][:, None]
-            else:
-                nodes = [group.vertices.ravel() for group in domain.groups if _key(group) == key]
-                mask = np.isin(domain.cell_nodes, np.concatenate(nodes)).any(axis=1, keepdims=True)
-            masks.append(mask)
-        return self._union(place, masks, "point of the mesh")
+        key = self._find(part, known, "region or surface")
+        if key[0] == domain.dimension:
+            return domain.regions[key[1]]
+        nodes = [group.vertices.ravel() for group in domain.groups if _key(group) == key]
+        return np.isin(domain.cell_nodes, np.concatenate(nodes)).any(axis=1)
 
     def _groups(self, dimension: int) -> list[Group]:
         return [group for group in self._domain.groups if _key(group)[0] == dimension]
@@ -95,18 +89,19 @@ class Places:
         raise InputError(f'the mesh has no {kind} "{part}". {advice}')
 
     def _union(self, place: Place, masks: list[np.ndarray], noun: str) -> np.ndarray:
-        domain = self._domain
         for part, mask in zip(parts_of(place), masks, strict=True):
-            if not domain.comm.allreduce(int(mask.any())):
-                ranges = zip("xyz"[: domain.ambient_dimension], *domain.bounding_box, strict=False)
-                spans = ", ".join(
-                    f"{low:.4g} <= {axis} <= {high:.4g}" for axis, low, high in ranges
-                )
-                raise InputError(
-                    f'"{part}" selects nothing: no {noun} is in it. The mesh spans {spans}. '
-                    "Correct the place, or refine the mesh."
-                )
-        return np.logical_or.reduce(np.broadcast_arrays(*masks))
+            if not (self._domain.comm.allreduce(int(mask.any())) or self._may_be_empty):
+                raise self.nothing_in(part, noun)
+        return np.logical_or.reduce(masks)
+
+    def nothing_in(self, part: int | str, noun: str) -> InputError:
+        domain = self._domain
+        ranges = zip("xyz"[: domain.ambient_dimension], *domain.bounding_box, strict=False)
+        spans = ", ".join(f"{low:.4g} <= {axis} <= {high:.4g}" for axis, low, high in ranges)
+        return InputError(
+            f'"{part}" selects nothing: no {noun} is in it. The mesh spans {spans}. '
+            "Correct the place, or refine the mesh."
+        )
 
 
 def _key(group: Group) -> Key:

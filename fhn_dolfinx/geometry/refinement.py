@@ -18,7 +18,7 @@ _CHILDREN = {
 }
 
 
-def _children(shape: str) -> np.ndarray:
+def children(shape: str) -> np.ndarray:
     """Reference coordinates: (children, vertices, axes)."""
     corners = shapes.vertices(shape)
     if shape not in _CHILDREN:
@@ -37,9 +37,9 @@ def _node_keys(shape: str, cells: np.ndarray, points: np.ndarray, degree: int) -
 def refined(mesh: MeshArrays) -> MeshArrays:
     degree = shapes.degree_of(mesh.shape, mesh.cells.shape[1])
     element = shapes.equispaced(mesh.shape, degree)
-    children = _children(mesh.shape)
+    corners = children(mesh.shape)
     in_child = shapes.basis(shapes.equispaced(mesh.shape, 1), element.points)
-    reference = (in_child @ children).reshape(-1, children.shape[-1])
+    reference = (in_child @ corners).reshape(-1, corners.shape[-1])
     keys = _node_keys(mesh.shape, mesh.cells, reference, degree).ravel()
     known, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
     parent, point = np.divmod(first, len(reference))
@@ -55,8 +55,8 @@ def refined(mesh: MeshArrays) -> MeshArrays:
         if group.shape == "point":
             wanted = shapes.scrambled(group.vertices) * np.uint64((2 * degree) ** 3)
         else:
-            corners = np.concatenate(_children(group.shape))
-            wanted = _node_keys(group.shape, group.vertices, corners, degree)
+            points = np.concatenate(children(group.shape))
+            wanted = _node_keys(group.shape, group.vertices, points, degree)
         wanted = wanted.reshape(-1, group.vertices.shape[1])
         wanted = wanted[np.isin(wanted, known).all(axis=1)]
         return replace(group, vertices=np.searchsorted(known, wanted))
@@ -65,10 +65,10 @@ def refined(mesh: MeshArrays) -> MeshArrays:
         mesh,
         points=interpolated(mesh.points),
         cells=numbers.reshape(-1, element.dim),
-        regions={tag: mask.repeat(len(children)) for tag, mask in mesh.regions.items()},
+        regions={tag: mask.repeat(len(corners)) for tag, mask in mesh.regions.items()},
         groups=list(map(refined_group, mesh.groups)),
         point_arrays={name: interpolated(values) for name, values in mesh.point_arrays.items()},
         cell_arrays={
-            name: values.repeat(len(children), axis=0) for name, values in mesh.cell_arrays.items()
+            name: values.repeat(len(corners), axis=0) for name, values in mesh.cell_arrays.items()
         },
     )

@@ -17,7 +17,7 @@ from .observer import Nodal
 from .slabs import Layout, new_file, reserve, write_rows
 
 CHECKPOINT = "checkpoint.h5"
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 
 
 def write_checkpoint(folder: Path, layout: Layout, note: dict[str, Any], nodal: Nodal) -> None:
@@ -82,6 +82,7 @@ class Checkpoint:
             f"{key} is {_short(now.get(key))}, and was {_short(then.get(key))}"
             for key in now | then
             if now.get(key) != then.get(key) and (key in then or key not in at_default)
+            if key != "space.reaction"  # it may change with the scheme
         ]
 
     def nodal(self, group: str) -> Nodal:

@@ -59,7 +59,11 @@ class Tips(TableSampler):
             nodal = state[row][self._dofs[cells]] - level
             low, high = nodal.min(axis=1), nodal.max(axis=1)
             margin = (high - low) / 4  # a polynomial overshoots its nodal values
-            cells = cells[(low < margin) & (high > -margin) & (margin > 1e-12)]
+            cells = cells[
+                (low < margin)
+                & (high > -margin)
+                & (margin > 1e-12 * np.abs([low + level, high + level]).max(axis=0))
+            ]
         points = np.tile(self._seeds, (len(cells), 1))
         cells = cells.repeat(len(self._seeds))
         nodal = np.stack([state[row][self._dofs[cells]] - x for row, x in self._levels.items()], 1)

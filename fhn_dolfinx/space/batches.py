@@ -22,11 +22,22 @@ class Kernel:
         self.data: int = self._pointers.ctypes.data
 
 
+def _measure(space: Discretisation) -> np.ndarray:
+    """|J| at the collocation points of each owned cell, or once if it is constant there."""
+    domain = space.domain
+    points = domain.centre if domain.affine else space.rule.points
+    measure = np.empty((domain.owned_cells, len(points)))
+    for cells in domain.chunks(len(points)):
+        measure[cells] = measures(domain.jacobians(points, cells))
+    return measure
+
+
 class Batches:
     """On tensor-product cells, nodes are in lexicographic order and tables cover one axis."""
 
-    def __init__(self, space: Discretisation, dtype: type = np.float64) -> None:
-        self.space, self._dtype = space, np.dtype(dtype)
+    def __init__(self, space: Discretisation, exact: "Batches | None" = None) -> None:
+        """Given the `exact` batches, this is their twin in single precision."""
+        self.space, self._dtype = space, np.dtype(np.float32 if exact else np.float64)
         domain, rule = space.domain, space.rule
         self.lanes = compiler.TARGET.lanes * 8 // self._dtype.itemsize
         self.count = -(-domain.owned_cells // self.lanes)
@@ -50,13 +61,10 @@ class Batches:
         self.values = shapes.basis(element, self.axis_rule.points)[:, axis_order]
         self.gradients = shapes.basis_gradients(element, self.axis_rule.points)[..., axis_order]
 
-        points = domain.centre if domain.affine else rule.points
-        self.measure = np.empty((domain.owned_cells, len(points)))
-        for cells in domain.chunks(len(points)):
-            self.measure[cells] = measures(domain.jacobians(points, cells))
+        self.measure: np.ndarray = exact.measure if exact else _measure(space)
         #: Single precision takes measures relative to this one, to stay within its range.
         self.unit = 1.0
-        if dtype is np.float32:
+        if exact:
             mean = space.comm.allreduce(self.measure[:, 0].sum()) / domain.global_cells
             self.unit = 2.0 ** round(np.log2(mean))
         self._shared = {

@@ -1,6 +1,11 @@
-"""Solves with the block matrix M + c(K − J) of all fields, where J = F′ at a given state."""
+"""Solves with the block matrix M + c(K − J) of all fields, where J = F′ at a given state.
 
-from collections.abc import Callable
+Each field is measured in its own scale, so that the solve is alike in any units.
+"""
+
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -11,26 +16,35 @@ from ..case.equations import Equations
 from ..errors import BlowUpError, RunError
 from .assembly import fix_rows
 from .discretisation import Discretisation
-from .field_solver import DIRECT_LIMIT, FieldOperator, FieldSolver
-from .krylov import Krylov, Options, direct_options, needs_matrix, shell_matrix
-from .reaction import Reaction
+from .field_solver import DIRECT_LIMIT, FieldSolver
+from .krylov import LARGEST, Krylov, Options, direct_options, needs_matrix, shell_matrix
 from .weak_form import WeakForm
+
+type Slopes = Callable[[np.ndarray, float, float, np.ndarray, np.ndarray], None]
 
 _PATIENCE = 150  # iterations without a matrix, beyond which the reaction is too stiff for that
 
 
 class MatrixFreeBlocks:
-    """GMRES, preconditioned by each field's own preconditioner for M + cK."""
+    """GMRES, preconditioned by each field's own preconditioner for M + cK, and by its decay.
+
+    A field without a solver has the identity for M. `slopes` is `Reaction.add_slopes`, and
+    `damping` is `NodalKinetics.damping_at`.
+    """
 
     def __init__(
         self,
         space: Discretisation,
-        fields: dict[int, tuple[FieldOperator, FieldSolver]],
-        slopes: Reaction,
-        count: int,
+        solvers: Sequence[FieldSolver | None],
+        slopes: Slopes,
+        damping: Callable[[float, float, np.ndarray], np.ndarray],
+        fixed: np.ndarray,
     ) -> None:
-        self._space, self._fields, self._slopes = space, fields, slopes
-        self._in, self._out = np.zeros((2, count, space.size))
+        self._space, self._slopes, self._fixed = space, slopes, fixed
+        self._find_damping, self._damping = damping, np.ones(1)
+        self._solvers = {row: solver for row, solver in enumerate(solvers) if solver}
+        self._in, self._out = np.zeros((2, len(solvers), space.size))
+        self._scales = np.ones((len(solvers), 1))
         self._c, self._t, self._state = 0.0, 0.0, self._in
         self._preconditioners: dict[int, Krylov] = {}
 
@@ -43,32 +57,37 @@ class MatrixFreeBlocks:
         }
         return Krylov(matrix, tolerance, options, wishes, preconditioner=self._precondition)
 
-    def linearise(self, c: float, state: np.ndarray, t: float) -> None:
-        self._c, self._state, self._t = c, state, t
+    def linearise(self, c: float, state: np.ndarray, t: float, scales: np.ndarray) -> None:
+        self._c, self._state, self._t, self._scales = c, state, t, scales[:, None]
+        self._damping = self._find_damping(c, t, state)[:, : self._space.owned]
+        # The decay that all nodes share is as good as a shorter step.
+        least = self._damping.min(axis=1, initial=LARGEST)
+        self._space.comm.Allreduce(MPI.IN_PLACE, least, op=MPI.MIN)
         self._preconditioners = {
-            row: solver.prepare(c) for row, (_, solver) in self._fields.items()
+            row: solver.prepare(c / least[row]) for row, solver in self._solvers.items()
         }
 
     def _multiply(self, flat_x: np.ndarray, flat_y: np.ndarray) -> None:
         owned, halo = self._space.owned, self._space.halo
         x, y = (flat.reshape(len(self._in), owned) for flat in (flat_x, flat_y))
-        self._in[:, :owned] = x
+        np.multiply(x, self._scales, out=self._in[:, :owned])
         for row, (source, target) in enumerate(zip(self._in, self._out, strict=True)):
             halo.update(source)
-            target[:] = 0 if row in self._fields else source
-            if row in self._fields:
-                self._fields[row][0].add(source, self._c, source, target)
-        self._slopes.add(self._out, -self._c, self._t, self._state, self._in)
-        for row, (operator, _) in self._fields.items():
+            target[:] = 0 if row in self._solvers else source
+            if row in self._solvers:
+                self._solvers[row].operator.add(source, self._c, source, target)
+        self._slopes(self._out, -self._c, self._t, self._state, self._in)
+        for row in self._solvers:
             halo.gather(self._out[row])
-            self._out[row, operator.fixed] = x[row, operator.fixed]
-        y[:] = self._out[:, :owned]
+        np.divide(self._out[:, :owned], self._scales, out=y)
+        flat_y[self._fixed] = flat_x[self._fixed]
 
     def _precondition(self, flat_x: np.ndarray, flat_y: np.ndarray) -> None:
         x, y = (flat.reshape(len(self._in), self._space.owned) for flat in (flat_x, flat_y))
         y[:] = x
         for row, krylov in self._preconditioners.items():
             krylov.precondition(x[row], y[row])
+        y /= self._damping
 
 
 class AssembledBlocks:
@@ -79,7 +98,8 @@ class AssembledBlocks:
         space: Discretisation,
         equations: Equations,
         weak_form: WeakForm,
-        fixed: list[np.ndarray],
+        fixed: np.ndarray,
+        unit: float,
     ) -> None:
         from dolfinx.fem import petsc  # slow to load
 
@@ -103,8 +123,9 @@ class AssembledBlocks:
             )
 
         self._forms = [[block(i, j) for j in range(len(spaces))] for i in range(len(spaces))]
-        self._fixed = np.concatenate([row * space.owned + own for row, own in enumerate(fixed)])
+        self._fixed, self._unit = fixed, unit
         self.matrix = petsc.create_matrix(self._forms)
+        self._columns, self._rows = self.matrix.createVecs()
 
     def solver(self, tolerance: float, wishes: Options) -> Krylov:
         space = self._space
@@ -112,17 +133,19 @@ class AssembledBlocks:
         defaults = direct_options(space.comm, "lu") if small else {"pc_type": "asm"}
         rows = np.arange(*self.matrix.getOwnershipRange(), dtype=PETSc.IntType)
         splits = dict(zip(self._names, np.split(rows, len(self._names)), strict=True))
-        return Krylov(
-            self.matrix, tolerance, {"ksp_type": "gmres", **defaults}, wishes, splits=splits
-        )
+        options = {"ksp_type": "gmres", **defaults}
+        return Krylov(self.matrix, tolerance, options, wishes, splits=splits, unit=self._unit)
 
-    def linearise(self, c: float, state: np.ndarray, t: float) -> None:
+    def linearise(self, c: float, state: np.ndarray, t: float, scales: np.ndarray) -> None:
         self._c.value, self._weak_form.time.value = c, t
         for function, values in zip(self._weak_form.state.values(), state, strict=True):
             function.x.array[:] = values
         self.matrix.zeroEntries()
         self._assemble(self.matrix, self._forms)
         self.matrix.assemble()
+        self._columns.array_w[:] = scales.repeat(self._space.owned)
+        self._rows.array_w[:] = 1 / (self._unit * self._columns.array_r)
+        self.matrix.diagonalScale(self._rows, self._columns)
         fix_rows(self.matrix, self._fixed, 1.0)
 
 
@@ -151,15 +174,21 @@ class BlockSolver:
         self._blocks, self._assemble = self._assemble(), None
         self.solvers.append(self._blocks.solver(self._tolerance, self._wishes))
 
-    def prepare(self, c: float, state: np.ndarray, t: float) -> Krylov:
-        self._blocks.linearise(c, state, t)
+    def prepare(self, c: float, state: np.ndarray, t: float, scales: np.ndarray) -> Krylov:
+        self._blocks.linearise(c, state, t, scales)
         return self.solvers[-1]
 
-    def solve(self, c: float, state: np.ndarray, t: float, rhs: np.ndarray) -> np.ndarray:
+    def solve(
+        self, c: float, state: np.ndarray, t: float, scales: np.ndarray, rhs: np.ndarray
+    ) -> np.ndarray:
+        def attempt() -> np.ndarray:
+            krylov = self.prepare(c, state, t, scales)
+            return scales[:, None] * krylov.solve(rhs / scales[:, None])
+
         try:
-            return self.prepare(c, state, t).solve(rhs)
+            return attempt()
         except RunError as error:
             if self._assemble is None or self._wishes or isinstance(error, BlowUpError):
                 raise
         self._switch_to_matrix()
-        return self.prepare(c, state, t).solve(rhs)
+        return attempt()

@@ -44,18 +44,36 @@ def boundary_conditions(case: Case, tissue: Tissue) -> dict[str, Conditions]:
                     if {kind, other} != {"robin", "flux"}:
                         for patch in patches:
                             patch.facets[facets] = False
-                conditions[name][kind].append(Patch(equations.expanded(term), facets.copy()))
+                conditions[name][kind].append(Patch(term, facets.copy()))
     for by_kind in conditions.values():
         for kind, patches in by_kind.items():
-            for patch in patches:
+            by_kind[kind] = [part for patch in patches for part in _by_region(patch, tissue)]
+            for patch in by_kind[kind]:
                 _check(patch, kind, tissue)
     return conditions
 
 
-def _check(patch: Patch, kind: str, tissue: Tissue) -> None:
-    domain = tissue.domain
+def _by_region(patch: Patch, tissue: Tissue) -> list[Patch]:
+    """Parts of a patch whose formulas hold the parameters of the regions that they bound."""
+    domain, equations = tissue.domain, tissue.equations
     if not domain.comm.allreduce(int(patch.facets.any())):
         warn(f"{patch.term.key} has no effect: later entries cover all of its place.")
+    regions = np.array(equations.regions_that_change(patch.term), int)
+    within = np.zeros((len(patch.facets), len(regions)), bool)
+    for column, region in enumerate(regions):
+        within[:, column] = domain.facets_beside(tissue.region_cells[region])
+    kinds = set().union(*domain.comm.allgather(set(map(tuple, within[patch.facets].tolist()))))
+    return [
+        Patch(
+            equations.expanded(patch.term, regions[list(kind)] if kind else ()),
+            patch.facets & (within == kind).all(axis=1),
+        )
+        for kind in sorted(kinds)
+    ]
+
+
+def _check(patch: Patch, kind: str, tissue: Tissue) -> None:
+    domain = tissue.domain
     centres = domain.facet_vertices(domain.node_coordinates(), patch.facets).mean(axis=1)
     with collectively(domain.comm):
         patch.term.values({**at_points(centres), T: 0.0}, minimum=0 if kind == "robin" else -np.inf)

@@ -23,7 +23,10 @@ from ..errors import RunError
 from ..parallel import collectively, on_root
 from ..runtime import Clock
 
-_FLAGS = "-O3 -std=gnu11 -shared -fPIC -ffp-contract=fast -fno-math-errno -fno-trapping-math -w"
+_FLAGS = (
+    "-O3 -std=gnu11 -shared -fPIC -w "
+    "-ffp-contract=fast -fno-math-errno -fno-trapping-math -fopenmp-simd"
+)
 _NEEDS_COMPILER = "Install a C compiler and Python's headers (Debian: gcc libc6-dev python3-dev)."
 
 

@@ -1,28 +1,37 @@
 """Solves with M + cK of one field: without a matrix while M dominates, else with one."""
 
+import math
 from functools import cached_property, partial
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..errors import BlowUpError, RunError
 from .assembly import assemble_matrix, fix_rows, widen
 from .batches import Batches
 from .boundary import Dirichlet
-from .krylov import Krylov, Options, direct_options, needs_matrix, shell_matrix
+from .krylov import LARGEST, Krylov, Options, direct_options, needs_matrix, shell_matrix
 from .operators import CellOperator
 from .tissue import Tissue
 from .weak_form import WeakForm
 
-# By dimension. Beyond this c γ/h², cell-wise solves need more iterations than a matrix costs.
+# By dimension. Beyond this c γ/h², cell-wise solves need more iterations than a matrix costs,
+# at a tolerance of 1e-6.
 _MATRIX_FREE_LIMIT = {1: 0.5, 2: 0.5, 3: 200.0}
 # By dimension: the most nodes for which a factorisation beats multigrid.
 DIRECT_LIMIT = {1: 10**9, 2: 400_000, 3: 15_000}
+_PATIENCE = 300  # iterations without a matrix, after which one is assembled
 _STALE_RATIO = 1.5  # a preconditioner serves while c is within this factor of its own
 _PLATEAU = 12  # solves with one c, after which an exact preconditioner pays
 
 
 class FieldOperator:
-    """M + cK on vectors without ghosts. Fixed nodes have the rows of the identity."""
+    """M + cK on vectors without ghosts. Fixed nodes have the rows of the identity.
+
+    While there is a `damping` D, a factor for each node, the products are with M D + cK.
+    """
 
     def __init__(
         self,
@@ -37,6 +46,7 @@ class FieldOperator:
         self.fixed = dirichlet.owned_nodes
         self.cells = CellOperator(batches, rough, tissue, field, dirichlet.nodes)
         self.c = 0.0
+        self.damping: np.ndarray | None = None
         self._in, self._out = np.zeros((2, space.size))
         self.facets = None
         if (form := weak_form.facet_terms(field)) is not None:
@@ -58,11 +68,12 @@ class FieldOperator:
         """A solve finds a correction to an exact residual, so few of its digits count."""
         source, target = self._with_ghosts(x, y)
         if self.cells.roughness(self.c) < tolerance:
-            self.cells.apply_roughly(self.c, source, target)
+            self.cells.apply_roughly(self.c, source, target, self.damping)
             self._add_facets(self.c, source, target)
         else:
             target.fill(0)
-            self.add(source, self.c, source, target)
+            massed = source if self.damping is None else self.damping * source
+            self.add(massed, self.c, source, target)
         self._without_ghosts(target, x, y)
 
     def precondition(self, x: np.ndarray, y: np.ndarray) -> None:
@@ -91,6 +102,12 @@ class FieldOperator:
         self.space.halo.gather(sums)
         return sums[: self.space.owned]
 
+    def solve_mass(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
+        if self.space.collocated:
+            return rhs / self.lumped_mass
+        self.c = 0.0
+        return self.matrix_free_solver(tolerance, {}).solve(rhs).copy()
+
     def matrix_free_solver(self, tolerance: float, wishes: Options) -> Krylov:
         multiply = partial(self.multiply, 0.0 if wishes else tolerance)  # they may tighten it
         matrix = shell_matrix(self.space.comm, self.space.owned, multiply)
@@ -107,7 +124,7 @@ class FieldSolver:
         tolerance: float,
         wishes: Options,
     ) -> None:
-        self._operator, self._weak_form, self._field = operator, weak_form, field
+        self.operator, self._weak_form, self._field = operator, weak_form, field
         self._tolerance, self._wishes = tolerance, wishes
         space = operator.space
         self._always_assembled = needs_matrix(wishes)
@@ -116,33 +133,81 @@ class FieldSolver:
             # Facet terms that rival the mass call for a matrix, like fast diffusion.
             ratio = operator.facets.getDiagonal().array_r / np.abs(operator.lumped_mass).mean()
             self._rate = max(self._rate, max(space.comm.allgather(ratio.max(initial=0))))
-        self._limit = _MATRIX_FREE_LIMIT[space.domain.dimension]
+        # Iterations grow with the root of c γ/h², and with the digits that a solve must gain.
+        looseness = max(1, math.log(1e-6) / math.log(tolerance))
+        limit = _MATRIX_FREE_LIMIT[space.domain.dimension]
+        self._limit = min(limit * looseness**2, _MATRIX_FREE_LIMIT[3])
         self._assembled: _Assembled | None = None
         self._matrix_free = operator.matrix_free_solver(
             tolerance, {} if self._always_assembled else wishes
         )
         self._diagonal = space.collocated and not wishes
+        self._inner = self._matrix_free
+        # With a consistent M, M D is not symmetric.
+        matrix = shell_matrix(space.comm, space.owned, partial(operator.multiply, tolerance))
+        options: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
+        self._damped = Krylov(matrix, tolerance, options, {}, preconditioner=self._precondition)
 
     @property
     def solvers(self) -> list[Krylov]:
-        return [self._matrix_free, *([self._assembled.krylov] if self._assembled else [])]
+        assembled = [self._assembled.krylov] if self._assembled else []
+        return [self._matrix_free, self._damped, *assembled]
 
     def prepare(self, c: float) -> Krylov:
         if self._always_assembled or c * self._rate > self._limit:
             self._assembled = self._assembled or _Assembled(
-                self._operator, self._weak_form, self._field, self._tolerance, self._wishes
+                self.operator, self._weak_form, self._field, self._tolerance, self._wishes
             )
             return self._assembled.prepare(c)
-        self._operator.c = c
+        self.operator.c = c
         return self._matrix_free
 
-    def solve(self, c: float, rhs: np.ndarray) -> np.ndarray:
+    def solve(self, c: float, rhs: np.ndarray, damping: np.ndarray | None = None) -> np.ndarray:
+        """(M damping + cK)⁻¹ rhs. It may overwrite `damping`."""
+        if damping is None:
+            return self._solve(c, rhs, None)
+        comm = self.operator.space.comm
+        extremes = np.array([-damping.min(initial=np.inf), damping.max(initial=1)])
+        comm.Allreduce(MPI.IN_PLACE, extremes, op=MPI.MAX)
+        least, most = -extremes[0], extremes[1]
+        if not most < LARGEST:
+            raise BlowUpError
+        if most > 1 and self._rate == 0:
+            return self._solve(c, rhs, None) / damping[: len(rhs)]
+        if least > 1:  # what all nodes share is as good as a shorter step
+            c, rhs = c / least, rhs / least
+            damping /= least
+        return self._solve(c, rhs, damping if most > least else None)
+
+    def _solve(self, c: float, rhs: np.ndarray, damping: np.ndarray | None) -> np.ndarray:
+        operator = self.operator
         if self._diagonal and c * self._rate == 0:
-            return rhs / self._operator.lumped_mass
+            return rhs / operator.lumped_mass
         # Tissue that waits for its first stimulus takes long steps, but needs no matrix for them.
-        if c * self._rate > self._limit and not self._operator.space.comm.allreduce(rhs.any()):
+        if c * self._rate > self._limit and not operator.space.comm.allreduce(rhs.any()):
             return rhs
-        return self.prepare(c).solve(rhs)
+        self._inner = self.prepare(c)
+        may_assemble = self._inner is self._matrix_free and c * self._rate > 0 and not self._wishes
+        operator.c, operator.damping = c, damping
+        try:
+            krylov = self._inner if damping is None else self._damped
+            return krylov.solve(rhs, _PATIENCE if may_assemble else None)
+        except RunError as error:
+            if isinstance(error, BlowUpError) or not may_assemble:
+                raise
+        finally:
+            operator.damping = None
+        self._limit = c * self._rate / 4  # slivers are far stiffer than the mean cell
+        return self._solve(c, rhs, damping)
+
+    def _precondition(self, residual: np.ndarray, out: np.ndarray) -> None:
+        operator = self.operator
+        if self._inner is self._matrix_free:
+            operator.precondition(residual, out)
+        else:
+            self._inner.precondition(residual, out)
+        assert operator.damping is not None
+        out /= operator.damping[: len(out)]
 
 
 class _Assembled:
@@ -161,6 +226,9 @@ class _Assembled:
         self._stiffness = assemble_matrix(space, weak_form.stiffness(field))
         if operator.facets is not None:
             self._stiffness.axpy(1.0, operator.facets)
+        unit = operator.cells.unit
+        for matrix in (self._mass, self._stiffness):
+            matrix.scale(1 / unit)
         # One pattern for both makes each later sum a single pass.
         widen(self._stiffness, self._mass)
         widen(self._mass, self._stiffness)
@@ -176,7 +244,8 @@ class _Assembled:
             }
         else:
             defaults = {"pc_type": "gamg", "pc_gamg_threshold": 0.02}
-        self.krylov = Krylov(self._matrix, tolerance, {"ksp_type": "cg", **defaults}, wishes)
+        options = {"ksp_type": "cg", **defaults}
+        self.krylov = Krylov(self._matrix, tolerance, options, wishes, unit=unit)
         # Multigrid turns indefinite if its matrix changes under it, so it gets a copy of its own.
         self._frozen = self._matrix.copy()
         self._frozen.setOption(PETSc.Mat.Option.SPD, True)

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from ..case.symbolic import SMOOTH_FUNCTIONS, Operations, translate
 
 _SAME_DIFFUSION = 1e-4  # a smaller relative jump is that of an interpolant, not of the tissue
+_WHOLE = 2.0**52  # from here on, every double is a whole number
 
 
 def mass(w: Argument, z: Argument, dx: Measure) -> Form:
@@ -53,8 +54,10 @@ def linearised_reaction(w: Argument, z: Argument, slope: Expr, dx: Measure) -> F
 
 
 def _floor(value: Expr) -> Expr:
-    """UFL has no floor. The sawtooth atan(tan) gives the fractional part."""
-    return value - 0.5 - ufl.atan(ufl.tan(ufl.pi * (value - 0.5 + 1e-14))) / ufl.pi
+    """UFL has no floor. Adding 2⁵² and taking it away again rounds to a whole number, exactly."""
+    shift = ufl.conditional(value < 0, -_WHOLE, _WHOLE)
+    nearest = ufl.conditional(abs(value) < _WHOLE, (value + shift) - shift, value)
+    return ufl.conditional(nearest > value, nearest - 1, nearest)
 
 
 _UFL: Operations = {
@@ -64,11 +67,12 @@ _UFL: Operations = {
     "Add": operator.add,
     "Mul": operator.mul,
     "Pow": operator.pow,
+    "Root": ufl.sqrt,
     "Less": lambda a, b: ufl.conditional(ufl.lt(a, b), 1.0, 0.0),
     "Equal": lambda a, b: ufl.conditional(ufl.eq(a, b), 1.0, 0.0),
     "Floor": _floor,
     "Where": lambda condition, a, b: ufl.conditional(ufl.ne(condition, 0), a, b),
-    "Minimum": ufl.min_value,
+    "Minimum": lambda a, b: ufl.conditional(ufl.lt(b, a), b, a),
     "Absolute": abs,
 }
 

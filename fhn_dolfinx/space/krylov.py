@@ -16,7 +16,8 @@ type Options = Mapping[str, bool | int | float | str]
 type Action = Callable[[np.ndarray, np.ndarray], None]
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
-_NEGLIGIBLE = 1e-100  # below this, the squares in a norm underflow
+# Beyond these, the squares in a norm leave the range of doubles.
+_NEGLIGIBLE, LARGEST = 1e-140, 1e140
 _NEEDS_NO_MATRIX = (
     "ksp_rtol",
     "ksp_atol",
@@ -67,7 +68,10 @@ def shell_matrix(comm: MPI.Comm, owned: int, action: Action) -> PETSc.Mat:
 
 
 class Krylov:
-    """Solves from a zero guess: callers pass the residual of their own prediction."""
+    """Solves from a zero guess: callers pass the residual of their own prediction.
+
+    The operator is `unit` × `matrix`: PETSc takes small entries for zero pivots.
+    """
 
     def __init__(
         self,
@@ -78,7 +82,9 @@ class Krylov:
         *,
         preconditioner: Action | None = None,
         splits: Mapping[str, np.ndarray] | None = None,
+        unit: float = 1.0,
     ) -> None:
+        self._unit = unit
         self._solution, self._rhs = matrix.createVecs()
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
@@ -103,6 +109,7 @@ class Krylov:
             self._database[key] = "" if value is True else value
         self._wishes = wishes
         self._guarded(self.ksp.setFromOptions)
+        self._most_iterations: int = self.ksp.max_it
         if splits and self.ksp.pc.getType() == "fieldsplit":
             sets = [(k, PETSc.IS().createGeneral(rows, matrix.comm)) for k, rows in splits.items()]
             self.ksp.pc.setFieldSplitIS(*sets)
@@ -138,15 +145,16 @@ class Krylov:
                 "Correct its name, or remove it."
             )
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """The result is valid until the next solve."""
-        self._rhs.array_w.reshape(rhs.shape)[...] = rhs
+    def solve(self, rhs: np.ndarray, patience: int | None = None) -> np.ndarray:
+        """The result is valid until the next solve. `patience` lowers the limit on iterations."""
+        self.ksp.max_it = patience or self._most_iterations
+        np.multiply(rhs, 1 / self._unit, out=self._rhs.array_w.reshape(rhs.shape))
         self._guarded(lambda: self.ksp.solve(self._rhs, self._solution))
         self.solves += 1
         self.iterations += self.ksp.its
         reason = self.ksp.getConvergedReason()
         if reason < 0:
-            if not self._rhs.norm() < 1e100:
+            if not self._rhs.norm() < LARGEST:
                 raise BlowUpError
             raise RunError(
                 f"the linear solver failed with {_REASONS[reason]} after {self.ksp.its} "
@@ -156,6 +164,6 @@ class Krylov:
         return self._solution.array_r.reshape(rhs.shape)
 
     def precondition(self, residual: np.ndarray, out: np.ndarray) -> None:
-        self._rhs.array_w[:] = residual
+        np.multiply(residual, 1 / self._unit, out=self._rhs.array_w)
         self.ksp.pc.apply(self._rhs, self._solution)
         out[:] = self._solution.array_r

@@ -22,6 +22,8 @@ class CellOperator:
     ) -> None:
         space, domain = batches.space, tissue.domain
         self._batches, self._rough_batches = batches, rough
+        #: About the mean size of a cell, and so of the entries of M.
+        self.unit = rough.unit
         uniform = domain.affine and tissue.diffusion_is_cellwise(field)
         metric = _metric(tissue, field, domain.centre if uniform else space.rule.points)
         metric = metric[: domain.owned_cells]
@@ -67,8 +69,8 @@ class CellOperator:
             "spectrum": spectrum,
         }
         self._rough = rough.kernel("rough.c", sizes, tables, kernel_source("operator.c"))
-        self._act = c_function(self._rough.library, "act", "plllddppp")
-        self._work = np.empty(2 * space.size, np.float32)
+        self._act = c_function(self._rough.library, "act", "plllddpppp")
+        self._work = np.empty(3 * space.size, np.float32)
 
     def apply(self, massed: np.ndarray, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
         """out += M massed + c K diffused, without the terms on facets."""
@@ -81,9 +83,11 @@ class CellOperator:
             out.ctypes.data,
         )
 
-    def apply_roughly(self, c: float, x: np.ndarray, out: np.ndarray) -> None:
-        """out = (M + cK) x, to within `roughness(c)`."""
-        self._act_roughly(False, c, x, out)
+    def apply_roughly(
+        self, c: float, x: np.ndarray, out: np.ndarray, damping: np.ndarray | None = None
+    ) -> None:
+        """out = (M damping + cK) x, to within `roughness(c)`."""
+        self._act_roughly(False, c, x, out, damping)
 
     def roughness(self, c: float) -> float:
         """A generous estimate of what single precision does to a solution, relative to it."""
@@ -91,13 +95,16 @@ class CellOperator:
 
     def precondition(self, c: float, residual: np.ndarray, out: np.ndarray) -> None:
         """out = nearly (M + cK)⁻¹ residual, on the nodes that are not fixed."""
-        self._act_roughly(True, c, residual, out)
+        self._act_roughly(True, c, residual, out, None)
 
-    def _act_roughly(self, inverse: bool, c: float, x: np.ndarray, out: np.ndarray) -> None:
+    def _act_roughly(
+        self, inverse: bool, c: float, x: np.ndarray, out: np.ndarray, damping: np.ndarray | None
+    ) -> None:
         batches = self._rough_batches
         factor = 1 / batches.unit if inverse else batches.unit
         self._act(
             *(self._rough.data, batches.count, len(x), inverse, factor, c * self.rate),
+            None if damping is None else damping.ctypes.data,
             *(x.ctypes.data, out.ctypes.data, self._work.ctypes.data),
         )
 

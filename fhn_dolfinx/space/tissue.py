@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..case.equations import Diffusion, Equations, Term
+from ..case.equations import Diffusion, Equations, Term, is_condition
 from ..case.schema import Case
 from ..case.symbolic import COORDINATES, T, at_points, evaluate, has_jumps
 from ..errors import InputError, located
@@ -18,19 +18,21 @@ from ..parallel import collectively
 type Values = dict[sympy.Symbol, Any]
 
 
-def just_inside(domain: Domain, reference: np.ndarray) -> np.ndarray:
-    """Points on a facet take the cell's own side of a jump that follows the facet."""
-    return reference + 1e-9 * (domain.centre - reference)
-
-
 class Tissue:
-    def __init__(self, case: Case, equations: Equations, domain: Domain) -> None:
+    def __init__(
+        self, case: Case, equations: Equations, domain: Domain, *, may_miss_regions: bool = False
+    ) -> None:
         self.equations, self.domain = equations, domain
-        self.places = Places(domain, self._holds)
+        self.places = Places(domain, self._holds, may_be_empty=may_miss_regions)
         self._regions = []
         for index, (region, terms) in enumerate(zip(case.region, equations.regions, strict=True)):
             with located(f"region[{index}].where"):
                 self._regions.append((self.places.cells(region.where), terms))
+        self.region_cells = [mask for mask, _ in self._regions]
+        #: Symbols that are 1 in some cells and 0 in the others: first the regions'.
+        self.cell_masks = {
+            sympy.Symbol(f"_cells{index}"): mask for index, mask in enumerate(self.region_cells)
+        }
         self.constants: dict[sympy.Symbol, float] = {}  # the parameters that are alike everywhere
         for symbol, term in equations.parameters.items():
             overridden = any(symbol in terms.parameters for _, terms in self._regions)
@@ -42,10 +44,42 @@ class Tissue:
         if equations.anisotropic and not equations.fibres and domain.fibres is None:
             raise InputError("mesh.fibres: diffusion along fibres needs them. Give [1, 0, 0], say.")
 
-    def _holds(self, condition: str, points: np.ndarray) -> np.ndarray:
-        term = self.equations.expanded(self.equations.conditions[condition])
-        truth = evaluate(term.expression, at_points(points)) != 0
+    def _holds(self, condition: str, points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
+        term = self.equations.conditions[condition]
+        if cells is None:
+            return self._truth(self.equations.expanded(term).expression, points, {})
+        masks = {symbol: mask[cells, None] for symbol, mask in self.cell_masks.items()}
+        return self._truth(self.in_coordinates(term), points, masks)
+
+    @staticmethod
+    def _truth(expression: sympy.Expr, points: np.ndarray, masks: Values) -> np.ndarray:
+        truth = evaluate(expression, at_points(points) | masks) != 0
         return np.broadcast_to(truth, points.shape[:-1]).copy()
+
+    def holds(self, expression: sympy.Expr, reference: np.ndarray) -> np.ndarray:
+        """Where an expression in the coordinates and `cell_masks` is not 0: (cells, points)."""
+        truth = np.empty((self.domain.local_cells, len(reference)), bool)
+        for cells in self.domain.chunks(len(reference), len(truth)):
+            masks = {symbol: mask[cells, None] for symbol, mask in self.cell_masks.items()}
+            truth[cells] = self._truth(expression, self.domain.points(reference, cells), masks)
+        return truth
+
+    def in_coordinates(self, term: Term) -> sympy.Expr:
+        """The term in x, y, z, t and the symbols of `cell_masks`."""
+        return self.equations.by_region(term, list(self.cell_masks)[: len(self._regions)])
+
+    def volume(self, part: int | str) -> sympy.Expr:
+        """One part of a stimulus's place, as for `in_coordinates`: it is not 0 within it."""
+        if part == "all":
+            return sympy.S.One
+        if is_condition(part):
+            return self.in_coordinates(self.equations.conditions[str(part)])
+        symbol = sympy.Symbol(f"_cells{len(self.cell_masks)}")
+        self.cell_masks[symbol] = self.places.touching(part)
+        return symbol
+
+    def is_bounded(self, term: Term) -> bool:
+        return self.equations.is_bounded(term, self.domain.bounding_box)
 
     def values(self, reference: np.ndarray, cells: Cells, t: float = 0.0) -> Values:
         """Every symbol of space and time, as an array that broadcasts to (cells, points)."""
@@ -80,7 +114,7 @@ class Tissue:
         parameters = [*self.equations.parameters.values()]
         parameters += [term for _, own in self._regions for term in own.parameters.values()]
         jumps = any(has_jumps(term.expression) for term in (*terms, *parameters))
-        return just_inside(self.domain, reference) if jumps else reference
+        return self.domain.just_inside(reference) if jumps else reference
 
     def tabulate(
         self, function: Callable[[slice], np.ndarray], shape: tuple[int, ...]

@@ -1,6 +1,7 @@
 """Arrays as the kernels like them, and their linear combinations."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -23,11 +24,40 @@ def aligned(values: np.ndarray) -> np.ndarray:
     return copy
 
 
+class Extents(NamedTuple):
+    """Of each field, over all ranks."""
+
+    lowest: np.ndarray
+    highest: np.ndarray
+    change: np.ndarray  # the largest, since the last level
+
+    @property
+    def peaks(self) -> np.ndarray:
+        return np.maximum(self.highest, -self.lowest)
+
+
+class Distances(NamedTuple):
+    """Of each field, over all ranks. They are infinite where there is a NaN."""
+
+    largest: np.ndarray
+    typical: np.ndarray  # with a pardon: the mean that weighs each node by its own distance
+
+
+class Pardon(NamedTuple):
+    """Of a distance, up to `factor` × `kinks` counts only by its `share`."""
+
+    kinks: np.ndarray
+    factor: float
+    share: float
+
+
 class Combiner:
-    def __init__(self, compiler: Compiler, comm: MPI.Comm) -> None:
+    def __init__(self, compiler: Compiler, comm: MPI.Comm, owned: int) -> None:
+        self._owned = owned
         library, self._comm = compiler.kernel(kernel_source("combine.c")), comm
         self._combine = c_function(library, "combine", "lllpppp")
-        self._distances = c_function(library, "distances", "lllppppp")
+        self._distances = c_function(library, "distances", "llllppppppdd")
+        self._extents = c_function(library, "extents", "llppp")
         self._slots = np.zeros(_MAX_LEVELS, np.int64)
 
     def __call__(
@@ -41,17 +71,51 @@ class Combiner:
         self._combine(rows, count, levels[0].size, *(array.ctypes.data for array in arrays))
 
     def distances(
-        self, weights: Sequence[float], slots: Sequence[int], levels: np.ndarray, state: np.ndarray
-    ) -> np.ndarray:
-        """Each field's largest |state − Σ weights[j] × levels[slots[j]]| on any rank.
+        self,
+        weights: Sequence[float],
+        slots: Sequence[int],
+        levels: np.ndarray,
+        state: np.ndarray,
+        pardon: Pardon | None = None,
+    ) -> Distances:
+        """Of |state − Σ weights[j] × levels[slots[j]]|."""
+        parts = self._measure(weights, slots, levels, state, pardon)
+        largest = self._largest(parts[0])
+        if pardon is None:
+            return Distances(largest, largest)
+        sums, squares = self._comm.allreduce(parts[1:])
+        sound = np.isfinite(squares) & (sums > 0)
+        return Distances(largest, np.divide(squares, sums, out=largest.copy(), where=sound))
 
-        It is infinite where there is a NaN.
-        """
-        (fields, size), count, out = state.shape, len(weights), np.empty(len(state))
+    def peaks(self, state: np.ndarray) -> np.ndarray:
+        """Each field's largest magnitude on any rank; infinite if it holds a NaN."""
+        return self._largest(self._measure((), (), state, state, None)[0])
+
+    def _measure(
+        self,
+        weights: Sequence[float],
+        slots: Sequence[int],
+        levels: np.ndarray,
+        state: np.ndarray,
+        pardon: Pardon | None,
+    ) -> np.ndarray:
+        (fields, size), count, out = state.shape, len(weights), np.empty((3, len(state)))
         self._slots[:count] = slots[:count]
         arrays = np.array(weights, float), self._slots, levels, np.ascontiguousarray(state), out
-        self._distances(fields, count, size, *(array.ctypes.data for array in arrays))
-        np.fmin(out, np.inf, out=out)
-        if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, out, op=MPI.MAX)
+        pardoned = (pardon.kinks.ctypes.data, pardon.factor, pardon.share) if pardon else (0, 0, 0)
+        self._distances(
+            fields, count, self._owned, size, *(array.ctypes.data for array in arrays), *pardoned
+        )
         return out
+
+    def extents(self, state: np.ndarray, last: np.ndarray) -> Extents:
+        out = np.empty((3, len(state)))
+        self._extents(*state.shape, state.ctypes.data, last.ctypes.data, out.ctypes.data)
+        highest, negated_lowest, change = self._largest(out)
+        return Extents(-negated_lowest, highest, change)
+
+    def _largest(self, values: np.ndarray) -> np.ndarray:
+        np.fmin(values, np.inf, out=values)
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)
+        return values

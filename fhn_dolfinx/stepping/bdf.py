@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from ..space.system import System
+from ..system.system import System
 from .history import History
 from .polynomials import slope_weights, value_weights
 from .scheme import Scheme
@@ -42,16 +42,27 @@ class Bdf(Scheme):
             tuple(history.offsets[: self.order + 1]), size, self.order, self._damping
         )
         history.combine(rows, self._work)
-        self.system.correct(c, t, *self._work)
-        return self._work[2]
+        gap, extrapolated, state = self._work
+        self.system.reaction.at_nodes.place_jumps(c, t, size, extrapolated, gap)
+        self.system.correct(c, t, gap, extrapolated, state)
+        return state
+
+    def accept(self, history: History, state: np.ndarray, size: float) -> None:
+        super().accept(history, state, size)
+        self.system.reaction.at_nodes.last_evaluated_at(self._work[1])
 
     def start(self, history: History, times: list[float], sizes: list[float]) -> None:
+        if self.order == 2:
+            super().start(history, times, sizes)
+        else:
+            self._start_by_sweeps(history, times, sizes)
+        self.system.reaction.at_nodes.last_evaluated_at(history[0])
+
+    def _start_by_sweeps(self, history: History, times: list[float], sizes: list[float]) -> None:
         """The first k levels at once, by sweeps of Euler steps that each gain an order.
 
         They converge to the polynomial that satisfies the equation at every new level.
         """
-        if self.order == 2:
-            return super().start(history, times, sizes)
         nodes = [0.0, *itertools.accumulate(sizes)]
         slopes = np.array([slope_weights(nodes, index) for index in range(1, len(nodes))])
         levels = np.repeat(history[0][None], len(nodes), axis=0)
@@ -69,10 +80,9 @@ class Bdf(Scheme):
                 levels[index] = state
             # The k-th difference is of the size of the run's own error.
             enough = 0.1 * self.system.peaks(np.tensordot(highest_difference, levels, 1))
-            rounding = 1e-14 * self.system.peaks(state).max()
+            rounding = 1e-14 * self.system.scales(sizes[0], times[-1], state, enough)
             change = np.abs(levels - before).max(axis=0)
             if (self.system.peaks(change) <= enough + rounding).all():
                 break
         for level, size in zip(levels[1:], sizes, strict=True):
             history.push(level, size)
-        return None

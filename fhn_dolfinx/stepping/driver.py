@@ -8,9 +8,10 @@ import numpy as np
 from ..case.schema import Case
 from ..errors import BlowUpError, InputError, RunError
 from ..space.spectrum import largest_eigenvalue
-from ..space.system import System
+from ..system.system import System
 from .adaptive import AdaptiveSteps
 from .bdf import Bdf
+from .blow_up import cause_with_adaptive_steps, remedy_for_fixed_steps
 from .fixed import FixedSteps
 from .grids import same_time, segments
 from .history import History, Step
@@ -18,7 +19,6 @@ from .leapfrog import Leapfrog
 from .stabilised import Stabilised
 
 SCHEMES = {"leapfrog": Leapfrog, "stabilised": Stabilised}  # besides bdf, which takes an order
-_BLOW_UP = 1e9  # times the size of the initial state, or of 1
 
 
 class Driver:
@@ -32,7 +32,7 @@ class Driver:
         if bdf and time.tolerance:
             self.stepper = AdaptiveSteps(bdf, time, unsteady=unsteady)
         self.t, self.steps = 0.0, 0
-        self._bound = _BLOW_UP * max(1.0, float(system.peaks(state).max()))
+        system.reaction.at_nodes.last_evaluated_at(state)
 
     def planned_steps(self) -> tuple[int, float] | None:
         """The number of steps and the longest, if they are fixed."""
@@ -48,7 +48,8 @@ class Driver:
         time = self._case.time
         if time.method != "leapfrog" or time.allow_unstable or not (plan := self.planned_steps()):
             return
-        eigenvalue, longest = max(map(largest_eigenvalue, self._system.operators)), plan[1]
+        operators = [self._system.operator(f) for f in self._system.fields if f.diffuses]
+        eigenvalue, longest = max(map(largest_eigenvalue, operators), default=0), plan[1]
         if longest * eigenvalue >= 1:
             # Rounded down, so that the step can be used as printed.
             digit = 10 ** (np.floor(np.log10(1 / eigenvalue)) - 3)
@@ -67,10 +68,8 @@ class Driver:
                     continue
                 if same_time(segment.start, self.t):
                     self.history.forget()
-                self._system.switch_stimuli(segment.active)
+                self._system.sources.switch(segment.active)
                 for step in self.stepper.cross(segment, self.t, self.history):
-                    if not self._system.peaks(self.history[0]).max() < self._bound:
-                        raise BlowUpError
                     self.t, self.steps = step.t, self.steps + 1
                     yield step
         except BlowUpError as error:
@@ -81,33 +80,38 @@ class Driver:
             raise RunError(f"after t = {self.t:.6g}, {error}") from error
 
     def _remedy(self) -> str:
-        time = self._case.time
-        if time.method == "leapfrog":
-            return 'leapfrog needs τ λ_max < 1: take shorter steps, or time.method = "stabilised".'
-        if time.tolerance:
-            return "The equations themselves are unbounded: check the kinetics and the sources."
-        if (self._case.solver.tolerance or 0) > 2.0 ** -((time.order or 2) + 1):
-            # The predictor multiplies what a solve leaves over by up to 2^(order + 1).
-            return "Tighten solver.tolerance, or shorten time.step."
-        implicit = ', set time.reaction = "implicit"' if time.reaction == "explicit" else ""
-        return f"Shorten time.step{implicit}, or let time.tolerance choose the steps."
+        if self._case.time.tolerance:
+            return cause_with_adaptive_steps(self._case, self._system, self.history)
+        return remedy_for_fixed_steps(self._case)
 
     def memory(self) -> dict[str, Any]:
-        """All but the levels themselves that a restart needs."""
+        """All but the arrays that a restart needs."""
         return {
             "t": self.t,
             "steps": self.steps,
             "rejected": self.stepper.rejected,
             "offsets": self.history.offsets,
             "controller": self.stepper.memory,
-            "bound": self._bound,
         }
 
-    def restore(self, memory: dict[str, Any], levels: np.ndarray) -> None:
-        """`levels` lists the states from the newest back. With only one, the scheme restarts."""
-        self.t, self.steps, self._bound = memory["t"], memory["steps"], memory["bound"]
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The rest of it. `levels` lists the states from the newest back."""
+        jumps = self._system.reaction.at_nodes.jumps
+        levels = self.history.levels[self.history.slots]
+        return {"levels": levels, **(jumps._asdict() if jumps else {})}
+
+    def restore(
+        self, memory: dict[str, Any], arrays: dict[str, np.ndarray], *, same_scheme: bool
+    ) -> None:
+        """Another scheme starts afresh from the newest level."""
+        levels, kinetics = arrays["levels"], self._system.reaction.at_nodes
+        levels = levels if same_scheme else levels[:1]
+        kinetics.last_evaluated_at(arrays.get("previous", levels[0]))
+        if kinetics.jumps and "kinks" in arrays:
+            kinetics.jumps.kinks[:] = arrays["kinks"]
+        self.t, self.steps = memory["t"], memory["steps"]
         self.stepper.rejected = memory["rejected"]
-        self.stepper.memory.update(memory["controller"])
+        self.stepper.memory.update(memory["controller"] if same_scheme else {})
         self.history.forget()
         for level in levels[::-1]:
             self.history.push(level, 1.0)

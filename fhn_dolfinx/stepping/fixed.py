@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ..case.schema import Time
+from .blow_up import Growth
 from .grids import Grid, Segment
 from .history import History, Step
 from .scheme import Scheme
@@ -13,6 +14,7 @@ class FixedSteps:
     def __init__(self, scheme: Scheme, time: Time) -> None:
         self._scheme, self._time = scheme, time
         self.memory: dict[str, Any] = {}
+        self._growth = Growth(scheme.system, self.memory)
         self.rejected = 0
 
     def grid(self, start: float, end: float) -> Grid:
@@ -34,8 +36,10 @@ class FixedSteps:
             done = scheme.start_steps
             times = [grid.time(index) for index in range(done + 1)]
             scheme.start(history, times, [grid.size(index) for index in range(done)])
+            self._growth.check(history)
             yield from (step(index, age=done - index) for index in range(1, done + 1))
         for index in range(done + 1, grid.count + 1):
             corrects, size = index % 2 == 0 or index == grid.count, grid.size(index - 1)
-            history.push(scheme.advance(history, grid.time(index), size, corrects), size)
+            scheme.accept(history, scheme.advance(history, grid.time(index), size, corrects), size)
+            self._growth.check(history)
             yield step(index)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..space.vectors import Combiner
+from ..space.vectors import Combiner, Distances, Pardon
 from .polynomials import value_weights
 
 
@@ -42,9 +42,11 @@ class History:
         """out[i] = Σ rows[i][age] × the level of that age."""
         self._combiner(np.ascontiguousarray(rows, float), self.slots, self.levels, out)
 
-    def distances(self, weights: Sequence[float], state: np.ndarray) -> np.ndarray:
-        """Each field's largest distance from Σ weights[age] × the level of that age."""
-        return self._combiner.distances(weights, self.slots, self.levels, state)
+    def distances(
+        self, weights: Sequence[float], state: np.ndarray, pardon: Pardon | None = None
+    ) -> Distances:
+        """Each field's distances from Σ weights[age] × the level of that age."""
+        return self._combiner.distances(weights, self.slots, self.levels, state, pardon)
 
 
 @dataclass(frozen=True)

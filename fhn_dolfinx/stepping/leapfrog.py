@@ -32,8 +32,8 @@ class Leapfrog(Scheme):
         past -= state
         diffused += damping * state
         load = system.linear_load(past, 1.0, diffused)
-        system.add_reaction(load, weight, history[0], t - size)
-        system.add_source(load, weight, t - size)
+        system.reaction.add(load, weight, history[0], t - size)
+        system.sources.add(load, weight, t - size)
         return load, state
 
     def _correct(self, history: History, t: float, size: float) -> np.ndarray:
@@ -46,8 +46,8 @@ class Leapfrog(Scheme):
             return state
         system.impose(state, t, gap)
         load = system.linear_load(gap, c, state)
-        system.add_reaction(load, 2 * c, history[0], t - size)
-        system.add_reaction(load, -c, history[1], t - 2 * size)
-        system.add_source(load, c, t)
+        system.reaction.add(load, 2 * c, history[0], t - size)
+        system.reaction.add(load, -c, history[1], t - 2 * size)
+        system.sources.add(load, c, t)
         system.solve(c, load, state)
         return state

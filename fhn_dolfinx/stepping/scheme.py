@@ -5,7 +5,7 @@ import abc
 import numpy as np
 
 from ..errors import RunError
-from ..space.system import System
+from ..system.system import System
 from .history import History
 
 _NEWTON_STEPS, _NEWTON_TOLERANCE = 30, 1e-11
@@ -27,19 +27,19 @@ class Scheme(abc.ABC):
         """From one level at times[0]: M (w − w⁰) = ½τ (R(w⁰) + R(w)), by Newton's method."""
         system, c, (before, t) = self.system, sizes[0] / 2, times
         old, (state, mean, change) = history[0], self._work
-        scale = max(system.peaks(old).max(), 1e-100)
+        peaks = system.peaks(old)
         state[:] = old
         system.impose(state, t)
         for _ in range(_NEWTON_STEPS):
             np.add(old, state, out=mean)
             load = system.linear_load(np.subtract(old, state, out=change), c, mean)
             for level, time in ((old, before), (state, t)):
-                system.add_reaction(load, c, level, time)
-                system.add_source(load, c, time)
+                system.reaction.add(load, c, level, time)
+                system.sources.add(load, c, time)
             change[:] = state
             system.solve(c, load, state, linearised_at=t)
             change -= state
-            distance = system.peaks(change).max() / max(system.peaks(state).max(), scale)
+            distance = (system.peaks(change) / system.scales(c, t, state, peaks)).max()
             if distance <= _NEWTON_TOLERANCE:
                 break
         if not distance <= _NEWTON_STALL:
@@ -48,6 +48,10 @@ class Scheme(abc.ABC):
                 "or let time.tolerance choose them."
             )
         history.push(state, sizes[0])
+
+    def accept(self, history: History, state: np.ndarray, size: float) -> None:
+        """Keep the state that `advance` has just returned."""
+        history.push(state, size)
 
     @abc.abstractmethod
     def advance(self, history: History, t: float, size: float, corrects: bool) -> np.ndarray:

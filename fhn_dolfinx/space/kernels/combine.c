@@ -27,29 +27,63 @@ void combine(long rows, long count, long size, const double *weights, const long
   CASES(1) CASES(2) CASES(3)
 }
 
-/* The largest magnitude of state − sum. As integers, magnitudes keep their order, NaN is the
- * largest of all, and the loop is vectorised. */
-INLINE long distance_fixed(int count, long size, long stride, const double *weights,
-                           const long *slots, const double *levels, const double *state) {
+/* As integers, magnitudes keep their order, NaN is the largest, and the loops are vectorised. */
+INLINE long bits_of(double x) {
+  long bits;
+  __builtin_memcpy(&bits, &x, sizeof bits);
+  return bits;
+}
+#define MAGNITUDE(x) (bits_of(x) & __LONG_MAX__)
+#define RAISE(largest, x) { const long bits = (x); largest = bits > largest ? bits : largest; }
+
+/* Of d = |state − sum|, out[3][fields] takes the largest; and, given `kinks`, Σ d and Σ d².
+ * Up to `pardon` × kinks of d counts by `share` only. */
+INLINE void distance_fixed(int count, long owned, long stride, long fields, const double *weights,
+                           const long *slots, const double *levels, const double *state,
+                           const double *kinks, double pardon, double share, double *out) {
   const double *level[MAX_LEVELS];
   UNROLLED(j, count) level[j] = levels + slots[j] * stride;
-  long largest = 0, bits;
-  for (long p = 0; p < size; p++) {
-    double difference = state[p];
-    UNROLLED(j, count) difference -= weights[j] * level[j][p];
-    __builtin_memcpy(&bits, &difference, sizeof bits);
-    bits &= __LONG_MAX__;
-    largest = bits > largest ? bits : largest;
+  long largest = 0;
+  double sum = 0, squares = 0;
+#pragma omp simd reduction(max : largest) reduction(+ : sum, squares)
+  for (long p = 0; p < owned; p++) {
+    double d = state[p];
+    UNROLLED(j, count) d -= weights[j] * level[j][p];
+    d = __builtin_fabs(d);
+    if (kinks) d = d - pardon * kinks[p] > share * d ? d - pardon * kinks[p] : share * d;
+    RAISE(largest, MAGNITUDE(d));
+    if (kinks) d = d > 1e-150 ? d : 0, sum += d, squares += d * d; /* no slow subnormals */
   }
-  return largest;
+  __builtin_memcpy(out, &largest, sizeof largest);
+  out[fields] = sum, out[2 * fields] = squares;
 }
 
-#define DISTANCE(c) \
-  if (count == c) out[f] = distance_fixed(c, size, fields * size, weights, slots, levels, state);
+#define DISTANCE(c, kinks) \
+  distance_fixed(c, owned, fields * size, fields, weights, slots, levels, state, kinks, pardon, \
+                 share, out + f)
+#define COUNT(c) if (count == c) kinks ? DISTANCE(c, kinks + f * size) : DISTANCE(c, 0);
 
-void distances(long fields, long count, long size, const double *weights, const long *slots,
-               const double *levels, const double *state, long *out) {
+void distances(long fields, long count, long owned, long size, const double *weights,
+               const long *slots, const double *levels, const double *state, double *out,
+               const double *kinks, double pardon, double share) {
   for (long f = 0; f < fields; f++, levels += size, state += size) {
-    DISTANCE(0) DISTANCE(1) DISTANCE(2) DISTANCE(3) DISTANCE(4) DISTANCE(5) DISTANCE(6)
+    COUNT(0) COUNT(1) COUNT(2) COUNT(3) COUNT(4) COUNT(5) COUNT(6)
+  }
+}
+
+/* Between a double's bits and an integer in the same order, in either direction. */
+INLINE long ordered(long bits) { return bits < 0 ? bits ^ __LONG_MAX__ : bits; }
+
+/* out[3][fields]: the largest of state, of −state, and of |state − last|. */
+void extents(long fields, long size, const double *state, const double *last, long *out) {
+  for (long f = 0; f < fields; f++, state += size, last += size) {
+    long highest = ordered(bits_of(-__DBL_MAX__)), lowest = highest, change = 0;
+    for (long p = 0; p < size; p++) {
+      const long value = ordered(bits_of(state[p]));
+      RAISE(highest, value);
+      RAISE(lowest, ~value);
+      RAISE(change, MAGNITUDE(state[p] - last[p]));
+    }
+    out[f] = ordered(highest), out[fields + f] = ordered(lowest), out[2 * fields + f] = change;
   }
 }

@@ -48,17 +48,20 @@ static double magnitude(long size, const double *x) {
   return result;
 }
 
-/* y = factor × (M + cK) x, or factor × the preconditioner. `work` holds two vectors. */
+/* y = factor × (M D + cK) x, or factor × the preconditioner for M + cK.
+ * D is the diagonal `damping`, or the identity if that is null. `work` holds three vectors. */
 void act(const struct data *d, long batches, long size, long inverse, double factor, double c,
-         const double *restrict x, double *restrict y, real *restrict work) {
+         const double *restrict damping, const double *restrict x, double *restrict y,
+         real *restrict work) {
   FLUSH_SUBNORMALS;
   const double scale = magnitude(size, x), down = 1 / scale, up = factor * scale;
-  real *in = work, *out = work + size;
+  real *in = work, *out = work + size, *massed = damping ? work + 2 * size : in;
   for (long p = 0; p < size; p++) in[p] = down * x[p], out[p] = 0;
+  if (damping) for (long p = 0; p < size; p++) massed[p] = down * damping[p] * x[p];
   if (inverse)
     solve_cells(d, batches, c, in, out);
   else
-    apply(d, batches, in, c, in, out);
+    apply(d, batches, massed, c, in, out);
   for (long p = 0; p < size; p++) y[p] = up * out[p];
   KEEP_SUBNORMALS;
 }

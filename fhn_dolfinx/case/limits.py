@@ -1,0 +1,137 @@
+"""Quotients that are 0/0 at a point, such as x/(exp(x) − 1), are given their limit there.
+
+The limit comes from l'Hôpital's rule. It is taken wherever the numerator and the denominator, with
+their rounding errors, cannot tell it from their own quotient. That needs no threshold in the
+user's units, and leaves a true pole as it is.
+"""
+
+import functools
+from collections.abc import Mapping
+
+import numpy as np
+import sympy
+
+from .symbolic import Absolute, Less, Patched, Root, Where, evaluate, has_jumps
+
+type Numbers = Mapping[sympy.Symbol, float]
+
+_ROUNDING = 1e-14  # some fifty units in the last place, of the parts that cancel
+_HIGHEST_MULTIPLICITY = 4
+_MOST_ROOTS = 4  # that are tried, of a denominator such as sin(x)
+_ORDINARY = 0.7318  # stands for a name without a value, while roots are sought in another
+_REACH = np.geomspace(1e-30, 1e30, 601)
+_SCAN = np.concatenate([-_REACH[::-1], [0], _REACH])
+_RADIUS = sympy.Symbol("_radius")
+
+
+def with_limits(expression: sympy.Expr, numbers: Numbers) -> sympy.Expr:
+    """`numbers` are the values of the parameters, as far as they are known."""
+    used = expression.free_symbols & numbers.keys()
+    return _with_limits(expression, frozenset((symbol, numbers[symbol]) for symbol in used))
+
+
+@functools.lru_cache(maxsize=256)  # a case is parsed several times on its way to a run
+def _with_limits(
+    expression: sympy.Expr, pairs: frozenset[tuple[sympy.Symbol, float]]
+) -> sympy.Expr:
+    numbers = dict(pairs)
+
+    @functools.cache
+    def visit(part: sympy.Expr) -> sympy.Expr:
+        arguments = tuple(map(visit, part.args))
+        part = part if arguments == part.args else part.func(*arguments)
+        return _mended(part, numbers) if part.is_Mul else part
+
+    return visit(expression)
+
+
+def _mended(product: sympy.Expr, numbers: Numbers) -> sympy.Expr:
+    below = [1 / factor for factor in product.args if factor.is_Pow and factor.exp.is_negative]
+    above = [factor for factor in product.args if 1 / factor not in below] if below else []
+    for factor in below:
+        base = factor.as_base_exp()[0]
+        if isinstance(base, Root) and any(part.has(base) for part in above):  # as in sin(r)/r
+            radial = product.xreplace({base: _RADIUS})
+            return _mended(radial, numbers).xreplace({_RADIUS: base})
+        shared = base.free_symbols & sympy.Mul(*above).free_symbols
+        for symbol in sorted(shared, key=lambda symbol: (symbol in numbers, symbol.name)):
+            values = {name: numbers.get(name, _ORDINARY) for name in product.free_symbols}
+            # A double root changes no sign, but the numerator may show it as the base of a square.
+            squared = [f.base for f in above if f.is_Pow and f.has(symbol)]
+            for root in (x for f in (base, *squared) for x in _roots(f, symbol, values)):
+                at_root = values | {symbol: root}
+                top, bottom = (
+                    sympy.Mul(*(f for f in part if f.has(symbol) and _vanishes(f, at_root)))
+                    for part in (above, below)
+                )
+                if order := _common_order(top, bottom, symbol, at_root):
+                    others = product / top * bottom
+                    others = _mended(others, numbers) if others.is_Mul else others
+                    return others * _quotient(top, bottom, symbol, order)
+    return product
+
+
+def _roots(expression: sympy.Expr, symbol: sympy.Symbol, values: Numbers) -> list[float]:
+    """Where the sign changes or the value is 0, from the origin outwards."""
+
+    def signs(points: np.ndarray) -> np.ndarray:
+        return np.sign(evaluate(expression, {**values, symbol: points}))
+
+    found = signs(_SCAN)
+    known = np.flatnonzero(found != 0)
+    changes = np.flatnonzero(found[known[:-1]] * found[known[1:]] < 0)
+    brackets = sorted(_SCAN[known[[changes, changes + 1]]].T.tolist(), key=lambda x: abs(sum(x)))
+    roots = [0.0] if found[len(_REACH)] == 0 else []
+    for low, high in brackets[:_MOST_ROOTS]:
+        for _ in range(6):  # each narrows the bracket a thousandfold
+            points = np.linspace(low, high, 1025)
+            found = signs(points)
+            first = max(int(np.argmax(found != found[0])), 1)
+            low, high = points[first - 1 : first + 1]
+        roots.append(float(high))
+    return roots
+
+
+def _rounding(expression: sympy.Expr) -> sympy.Expr:
+    """To first order, the rounding error of an expression over that of the number 1."""
+    if isinstance(expression, Where):
+        condition, *branches = expression.args
+        return Patched(condition, *map(_rounding, branches))
+    if expression.is_Atom or has_jumps(expression):
+        return abs(expression) if expression.is_Number else Absolute(expression)
+    if expression.is_Add or expression.is_Mul:
+        return expression.func(*map(_rounding, expression.args))
+    argument, *others = expression.args
+    slope = expression.func(_RADIUS, *others).diff(_RADIUS).xreplace({_RADIUS: argument})
+    return Absolute(expression) + Absolute(slope) * _rounding(argument)
+
+
+def _vanishes(expression: sympy.Expr, values: Numbers) -> bool:
+    size = np.abs(evaluate(expression, values))
+    return bool(size == 0 or size <= _ROUNDING * evaluate(_rounding(expression), values) < np.inf)
+
+
+def _common_order(
+    top: sympy.Expr, bottom: sympy.Expr, symbol: sympy.Symbol, values: Numbers
+) -> int:
+    """The multiplicity of the denominator's root, or 0 if the quotient has no limit there."""
+    for order in range(_HIGHEST_MULTIPLICITY + 1):
+        if not _vanishes(bottom, values):
+            return order if np.isfinite(evaluate(top / bottom, values)) else 0
+        if bottom == 0 or not _vanishes(top, values):
+            break
+        top, bottom = top.diff(symbol), bottom.diff(symbol)
+    return 0
+
+
+def _quotient(top: sympy.Expr, bottom: sympy.Expr, symbol: sympy.Symbol, order: int) -> sympy.Expr:
+    """Near the root, f = distanceⁿ/n! × its n-th derivative at 1/(n + 1) of the distance."""
+    distance = bottom.diff(symbol, order - 1) / bottom.diff(symbol, order)
+    back = distance * sympy.Rational(order, order + 1)
+    above, below = (f.diff(symbol, order) - back * f.diff(symbol, order + 1) for f in (top, bottom))
+    limit = above / below
+    excess = Absolute(top - limit * bottom) - _ROUNDING * (
+        _rounding(top) + Absolute(limit) * _rounding(bottom)
+    )
+    # Written so that a NaN, from an overflow far from the root, chooses the plain quotient.
+    return Patched(Less(excess, np.finfo(float).tiny), limit, top / bottom)

@@ -1,0 +1,106 @@
+"""A short cable of the case's own kinetics, on which a trial run takes a few milliseconds."""
+
+import ctypes
+import functools
+from collections.abc import Mapping
+
+import basix
+import numpy as np
+import sympy
+
+from ..case.equations import Equations
+from ..geometry import shapes
+from ..space.compiler import Compiler, c_function, kernel_source
+from ..system.nodal import MILD_DECAY, Role, nodal_source
+
+
+@functools.cache
+def _reference(degree: int, collocated: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The nodes of the unit cell from left to right, and its M and K."""
+    element = basix.create_element(
+        basix.ElementFamily.P, basix.CellType.interval, degree, basix.LagrangeVariant.gll_warped
+    )
+    order = np.argsort(element.points[:, 0])
+    points, weights = basix.make_quadrature(basix.CellType.interval, 2 * degree)
+    values = shapes.basis(element, points)[:, order]
+    slopes = shapes.basis_gradients(element, points)[0][:, order]
+    mass, stiffness = ((table.T * weights) @ table for table in (values, slopes))
+    return element.points[order, 0], np.diag(mass.sum(axis=1)) if collocated else mass, stiffness
+
+
+class Grid:
+    """Equal cells from 0 on. Matrices are stored by bands, as in `cable.c`."""
+
+    def __init__(self, cells: int, size: float, degree: int, collocated: bool = True) -> None:
+        self.cells, self.size, self.degree = cells, size, degree
+        self._unit_nodes, mass, stiffness = _reference(degree, collocated)
+        starts = np.arange(cells)[:, None]
+        self.nodes = size * np.append(starts + self._unit_nodes[:-1], cells)
+        self.mass, self.stiffness = self._assembled(mass * size), self._assembled(stiffness / size)
+
+    def _assembled(self, matrix: np.ndarray) -> np.ndarray:
+        m = self.degree
+        bands = np.zeros((len(self.nodes), 2 * m + 1))
+        for row, entries in enumerate(matrix):
+            bands[row : row + m * self.cells : m, m - row : 2 * m + 1 - row] += entries
+        return bands
+
+    def sample(self, values: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """(..., nodes) → (..., points)"""
+        cells = np.clip(points // self.size, 0, self.cells - 1).astype(int)
+        local, count = np.clip(points / self.size - cells, 0, 1), self.degree + 1
+        to_powers = np.linalg.inv(np.vander(self._unit_nodes - 0.5))
+        matrix = np.zeros((len(self.nodes), len(points)))
+        rows = self.degree * cells[:, None] + np.arange(count)
+        matrix[rows, np.arange(len(points))[:, None]] = np.vander(local - 0.5, count) @ to_powers
+        return values @ matrix
+
+
+class Cable:
+    """`values` gives every parameter and coordinate, and `diffusion` a number for each field."""
+
+    def __init__(
+        self,
+        compiler: Compiler,
+        equations: Equations,
+        values: Mapping[sympy.Symbol, float],
+        diffusion: np.ndarray,
+    ) -> None:
+        rates = tuple(term.expression for term in equations.reaction.values())
+        used = set().union(*(rate.free_symbols for rate in rates))
+        # In the run's own order, so that both compile the same text where nothing varies in space.
+        constants = tuple(s for s in values if s in equations.parameters or s in used)
+        roles = tuple(
+            Role(symbol, True, symbol in rate.free_symbols, equations.diffuses(name))
+            for (name, symbol), rate in zip(equations.fields.items(), rates, strict=True)
+        )
+        self._kinetics = compiler.kernel(nodal_source(rates, roles, (), constants))
+        self._constants = np.array([*(values[symbol] for symbol in constants), 0.0])
+        self.diffusion = diffusion
+        self.jumps = [any(rate.has(part) for part in equations.jumps()) for rate in rates]
+        self._has_mass = np.array([role.has_mass for role in roles])
+        self._run = c_function(compiler.kernel(kernel_source("cable.c")), "run", "ppplllppplddpp")
+
+    def run(self, grid: Grid, state: np.ndarray, step: float, steps: int) -> np.ndarray:
+        """All levels: (steps + 1, fields, nodes)."""
+        return self._levels(grid.mass, grid.stiffness, state, step, steps)
+
+    def run_cells(self, states: np.ndarray, step: float, steps: int) -> np.ndarray:
+        """The same for single cells, which do not touch."""
+        ones = np.ones((states.shape[1], 1))
+        return self._levels(ones, 0 * ones, states, step, steps)
+
+    def _levels(
+        self, mass: np.ndarray, stiffness: np.ndarray, state: np.ndarray, step: float, steps: int
+    ) -> np.ndarray:
+        band, levels = mass.shape[1] // 2, np.empty((steps + 1, *state.shape))
+        levels[0], work = state, np.zeros((2 * band + 8, *state.shape))
+        diffusion = np.where(self._has_mass, self.diffusion, -1.0)
+        functions = (getattr(self._kinetics, name, 0) for name in ("correct", "place_jumps"))
+        self._run(
+            *(ctypes.cast(function, ctypes.c_void_p) for function in functions),
+            *(self._constants.ctypes.data, *state.shape, band),
+            *(array.ctypes.data for array in (mass, stiffness, diffusion)),
+            *(steps, step, MILD_DECAY, levels.ctypes.data, work.ctypes.data),
+        )
+        return levels

@@ -1,0 +1,66 @@
+"""The error that cells of some shape and degree make in a feature."""
+
+import numpy as np
+
+from .features import Feature
+from .resolution import error_at, spacing_for
+from .survey import Survey
+from .trial import FINEST_SPACING, Outcome
+
+# A simplex is as good as an interval of this length, over the root mean square of its edges.
+# Measured with plane fronts on Delaunay meshes. Other cells are as good as their longest edge.
+_SIMPLEX_LENGTH = {"triangle": 1.0, "tetrahedron": 0.88}
+_ALIGNED = 1.15  # the simplices of a box all have their longest edge in one direction
+# Outside these, a trial shows its own noise or a blocked wave, and the table goes on from them.
+_TRIED_ERRORS = 1e-5, 2e-2
+_RUNGS = 4  # to a doubling
+_SMOOTH = 4.0  # times the table's error: more than any smooth front has at a fine spacing
+
+
+class Demand:
+    def __init__(self, feature: Feature, survey: Survey, shape: str, *, in_box: bool) -> None:
+        self.feature, self._shape = feature, shape
+        self.cells = feature.squared_widths.any(axis=(1, 2))
+        self._weights, self._groups = survey.weights[self.cells], survey.groups[self.cells]
+        self.metric = np.linalg.pinv(feature.squared_widths[self.cells], 1e-12, hermitian=True)
+        self._alignment = _ALIGNED if in_box else 1.0
+        self._trials: dict[tuple[int, float], Outcome] = {}
+
+    def lengths(self, edges: np.ndarray) -> np.ndarray:
+        """Of each cell, in widths of the feature. `edges` are of every cell, or of one for all."""
+        edges = edges[self.cells] if edges.ndim == 3 else edges[None]
+        squares = np.abs(((edges @ self.metric) * edges).sum(axis=2))
+        if self._shape not in _SIMPLEX_LENGTH:
+            return np.sqrt(squares.max(axis=1))
+        return _SIMPLEX_LENGTH[self._shape] * self._alignment * np.sqrt(squares.mean(axis=1))
+
+    def tabled_error(self, lengths: np.ndarray, degree: int) -> float:
+        """A wave's way averages over cells. Of the regions, the worst counts."""
+        sums = np.bincount(self._groups, self._weights * error_at(lengths / degree, degree))
+        totals = np.bincount(self._groups, self._weights)
+        return float((sums[totals > 0] / totals[totals > 0]).max())
+
+    def harmlessness(self, degree: int) -> float:
+        """The true error over the apparent one, so far. It is small if only a kink is steep."""
+        outcomes = [outcome for (m, _), outcome in self._trials.items() if m == degree][-2:]
+        return min(max((x.error / x.apparent for x in outcomes), default=1.0), 1.0)
+
+    def error(self, lengths: np.ndarray, degree: int, *, collocated: bool) -> float:
+        """The table's error, put right by trials of the wave itself on cells like these."""
+        tabled, trial = self.tabled_error(lengths, degree), self.feature.trial
+        if trial is None:
+            return tabled
+        spacing = spacing_for(tabled, degree)
+        least = FINEST_SPACING if trial.has_jump else spacing_for(_TRIED_ERRORS[0], degree)
+        tried = np.clip(spacing, max(least, FINEST_SPACING), spacing_for(_TRIED_ERRORS[1], degree))
+        # On a ladder, so that rounding in other units or on other ranks tries the same cells.
+        rung = round(_RUNGS * np.log2(tried))
+        errors = []
+        for near in 2 ** (np.array([rung - 0.4, rung + 0.4]) / _RUNGS):
+            if (degree, near) not in self._trials:
+                self._trials[degree, near] = trial.error(near, degree, collocated)
+            error = self._trials[degree, near].error
+            errors.append(float(error_at(spacing_for(error, degree) * spacing / near, degree)))
+            if trial.has_jump and error > _SMOOTH * error_at(near, degree):
+                errors[-1] = min(error * (spacing / near) ** 2, 1.0)  # whatever the degree
+        return max(errors)  # of two, since the error of one may change sign just there

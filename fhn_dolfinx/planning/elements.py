@@ -1,0 +1,94 @@
+"""The collocation, and the degree on a mesh that is given."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..case.equations import Equations
+from ..case.schema import Case, gives
+from ..geometry.shapes import DIMENSION
+from .demand import Demand
+from .memory import MemoryLimit, node_count
+from .resolution import HOPELESS
+from .survey import TENSOR_CELLS, Survey
+
+PLAIN_DEGREE = 4  # where no front asks for another
+NODES_ACROSS = 64  # along the longest side at least, whatever happens there
+SPARE_NODES = {1: 5_000, 2: 200_000, 3: 200_000}  # for data and patterns, which have no set error
+SHARE_IN_1D = 0.2  # of the accuracy, for the error in space: nodes cost nothing beside the steps
+# On a given mesh, the next degree has a sixth of the error at twice the cost. The expected error
+# is that of an unlucky path: those that we measured had a half to three quarters of it.
+_SHARE = 1.7
+_DOUBT = 5  # the factor by which a trial may do better than the table
+
+
+@dataclass(frozen=True)
+class Element:
+    shape: str
+    degree: int
+    collocated: bool
+
+    def error(self, demand: Demand, edges: np.ndarray) -> float:
+        return demand.error(demand.lengths(edges), self.degree, collocated=self.collocated)
+
+
+def may_use_nodes(case: Case, equations: Equations, corners: np.ndarray) -> bool:
+    """Gauss points keep off the boundary, where a formula such as 1/x has no value."""
+    if case.space.quadrature_degree is not None or case.model.manufactured:
+        return False
+    terms = [*equations.reaction.values(), *equations.source.values(), *equations.amplitudes]
+    terms += [*(equations.exact | equations.initial).values(), *equations.fibres]
+    for name in equations.fields:
+        terms += [t for part in equations.diffusions_of(name) for t in (part.along, part.across)]
+    return all(equations.is_bounded(term, corners) for term in terms)
+
+
+def collocation(case: Case, equations: Equations, shape: str, corners: np.ndarray) -> str:
+    """A box that gives both its cells and its degree has asked for the plain Galerkin method."""
+    space = case.space
+    if (
+        gives(space, "collocation")
+        or gives(space, "reaction")
+        or shape not in TENSOR_CELLS.values()
+    ):
+        return space.collocation
+    left_open = case.mesh.box and not (case.mesh.cells and gives(space, "degree"))
+    return "lobatto" if left_open and may_use_nodes(case, equations, corners) else "gauss"
+
+
+def highest(case: Case) -> int:
+    """The highest degree that the case's other settings allow."""
+    exact_to = case.space.quadrature_degree or 16
+    return min(exact_to // 2, PLAIN_DEGREE if case.time.method == "leapfrog" else 8)
+
+
+def with_degree(
+    case: Case,
+    element: Element,
+    demands: list[Demand],
+    survey: Survey,
+    cells: int,
+    memory: MemoryLimit,
+) -> Element:
+    """The lowest degree that reaches the accuracy, of those that the memory holds."""
+    shape, dimension = element.shape, DIMENSION[element.shape]
+    degrees = [m for m in range(1, highest(case) + 1) if m == 1 or memory.is_ample(shape, cells, m)]
+    spare = [m for m in degrees if m == 1 or node_count(shape, cells, m) <= SPARE_NODES[dimension]]
+    goal = case.accuracy * (SHARE_IN_1D if dimension == 1 else _SHARE)
+    degree = plain = min(PLAIN_DEGREE, degrees[-1])
+    if any(demand.feature.kind == "front" for demand in demands):
+        size = np.average(np.linalg.norm(survey.edges, axis=2).mean(axis=1), weights=survey.weights)
+        degree = min(plain, math.ceil(NODES_ACROSS * size / survey.extent - 1e-6))
+    for demand in (demand for demand in demands if demand.feature.kind != "edge"):
+        most = (degrees if demand.feature.kind == "front" else spare)[-1]
+        lengths = demand.lengths(survey.edges)
+        if demand.tabled_error(lengths, most) > HOPELESS:
+            degree = max(degree, min(plain, most))
+            continue
+        while degree < most and (
+            demand.tabled_error(lengths, degree) > _DOUBT * goal
+            or replace(element, degree=degree).error(demand, survey.edges) > goal
+        ):
+            degree += 1
+    return replace(element, degree=degree)

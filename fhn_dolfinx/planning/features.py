@@ -1,0 +1,230 @@
+"""What a mesh must resolve: the fronts and patterns of the kinetics, and the case's own data."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..case.equations import Equations, Term
+from ..case.rest import find_rest
+from ..case.rules import main_field
+from ..case.schema import Case
+from ..case.symbolic import COORDINATES, T, evaluate, has_jumps
+from ..space.compiler import Compiler
+from ..system.sample import exchange
+from .cable import Cable
+from .survey import Survey
+from .trial import Trial
+from .wave import Firing, Wave, find_wave, firings
+
+_MOST_MEDIA = 5
+_FAST_EXCHANGE = 3.0  # such a gain cuts the steps to a fifth, and an implicit one costs about three
+_EARLY = 0.1  # of the run: by then, sharp data should be resolved
+
+
+@dataclass(frozen=True)
+class Feature:
+    """A step in a field, as wide in a direction n as the root of n·Wn."""
+
+    field: str
+    squared_widths: np.ndarray  # W in each surveyed cell; 0 where there is no such step
+    kind: str  # "front", "pattern", "data", or "edge" for data that only diffusion smooths
+    wave: Wave | None = None
+    trial: Trial | None = None
+    invades: bool = False  # whether the state ahead of the front is unstable
+
+
+def features_of(
+    case: Case, equations: Equations, survey: Survey, compiler: Compiler
+) -> list[Feature]:
+    features = []
+    if survey.diffusion and not case.model.manufactured and not _is_linear(equations):
+        states = _initial_states(equations, survey)
+        for cells, example in _media(equations, survey):
+            medium = _Medium(case, equations, survey, compiler, cells, example)
+            features += medium.features(states[:, cells])
+    has_front = any(feature.kind == "front" for feature in features)
+    return features + [
+        f for f in _data(case, equations, survey) if f.kind == "data" or not has_front
+    ]
+
+
+def has_fast_exchange(equations: Equations, survey: Survey, step: float) -> bool:
+    """Whether the diagonal alone would hold steps of this size far back, at the start."""
+    states, some = _initial_states(equations, survey), slice(None, None, 64)
+    states = np.where(np.isfinite(states), states, np.array(equations.rest_guess())[:, None])
+    known = survey.values | dict(zip(equations.fields.values(), states, strict=True))
+    known = {symbol: values[some] for symbol, values in known.items()}
+    jacobians = _evaluated(list(equations.jacobian()), known).T.reshape(
+        -1, len(states), len(states)
+    )
+    grows = np.linalg.eigvals(jacobians).real.max(axis=1) * step > 0.1
+    return bool((exchange(jacobians[~grows], step / 2) > _FAST_EXCHANGE).any())
+
+
+def _evaluated(expressions: list[sympy.Expr], known: dict[sympy.Symbol, Any]) -> np.ndarray:
+    """What is not finite counts as 0."""
+    shape = np.broadcast_shapes(*map(np.shape, known.values()))
+    parts = [np.broadcast_to(evaluate(part, known), shape) for part in expressions]
+    return np.nan_to_num(parts, nan=0, posinf=0, neginf=0)
+
+
+def _is_linear(equations: Equations) -> bool:
+    """With one diffusing field, such kinetics make neither a front nor a pattern."""
+    slopes = equations.jacobian().free_symbols & set(equations.fields.values())
+    return not (slopes or equations.jumps()) and sum(map(equations.diffuses, equations.fields)) < 2
+
+
+def _at_start(term: Term, survey: Survey) -> np.ndarray:
+    return np.broadcast_to(evaluate(term.expression, survey.values), survey.weights.shape)
+
+
+def _initial_states(equations: Equations, survey: Survey) -> np.ndarray:
+    """(fields, cells), with NaN for a field that starts at rest."""
+    given, missing = equations.exact | equations.initial, np.full(len(survey.weights), np.nan)
+    return np.array(
+        [_at_start(given[n], survey) if n in given else missing for n in equations.fields]
+    )
+
+
+def _media(equations: Equations, survey: Survey) -> Iterator[tuple[np.ndarray, int]]:
+    """Cells with like kinetics, as a mask and one of them. Smooth changes go by their extremes."""
+    used = set().union(*(term.expression.free_symbols for term in equations.reaction.values()))
+    traces = np.array([np.einsum("cii->c", tensor) for tensor in survey.diffusion.values()])
+    conducting = traces.max(axis=0) > 0
+    if not conducting.any():
+        return
+    columns = [values for symbol, values in survey.values.items() if symbol in used]
+    columns += list(traces / np.where(conducting, traces.max(axis=0), 1))
+    table = np.transpose(columns)
+    spans = np.ptp(table[conducting], axis=0)
+    varying = spans > 1e-9 * np.abs(table[conducting]).max(axis=0)
+    table = table[:, varying] / spans[varying]
+    # Each further example is the cell that those before it describe worst.
+    examples, gaps = [], [np.abs(table - np.median(table[conducting], axis=0)).sum(axis=1)]
+    examples.append(int(np.where(conducting, gaps.pop(), np.inf).round(6).argmin()))
+    while True:
+        gaps.append(np.abs(table - table[examples[-1]]).sum(axis=1).round(6))
+        nearest = np.min(gaps, axis=0) * conducting
+        if len(examples) == _MOST_MEDIA or nearest.max() < 0.3:
+            break
+        examples.append(int(nearest.argmax()))
+    for index, example in enumerate(examples):
+        yield conducting & (np.argmin(gaps, axis=0) == index), example
+
+
+class _Medium:
+    def __init__(
+        self,
+        case: Case,
+        equations: Equations,
+        survey: Survey,
+        compiler: Compiler,
+        cells: np.ndarray,
+        example: int,
+    ) -> None:
+        self._case, self._equations, self._survey, self._cells = case, equations, survey, cells
+        self._names, self._example = list(equations.fields), example
+        self._values = {symbol: float(values[example]) for symbol, values in survey.values.items()}
+        diffusion = [
+            np.linalg.eigvalsh(survey.diffusion[name][example])[-1]
+            if name in survey.diffusion
+            else 0
+            for name in self._names
+        ]
+        self._cable = Cable(compiler, equations, self._values, np.array(diffusion, float))
+
+    def features(self, states: np.ndarray) -> list[Feature]:
+        """A front if one travels. Otherwise, the patterns that the fastest growth could make."""
+        main = main_field(self._case)
+        names = sorted(self._survey.diffusion, key=lambda name: name != main)
+        rates = dict.fromkeys(names, 0.0)
+        for name in names:
+            row = self._names.index(name)
+            for background in self._backgrounds(states, row):
+                jacobian = self._jacobian(background)
+                eigenvalues = np.linalg.eigvals(jacobian)
+                fastest = max(np.abs(eigenvalues).max(), 1 / self._case.time.end)
+                size = self._size(name, background[row], states[row])
+                # A cubic's front has twice the rate of its steepest growth.
+                rates[name] = max(rates[name], 2 * jacobian[row, row])
+                for firing in firings(self._cable, background, row, size, fastest):
+                    rates[name] = max(rates[name], firing.rate)
+                    if wave := find_wave(self._cable, firing):
+                        return [self._front(name, firing, wave, eigenvalues.real.max())]
+        return [Feature(n, self._widths(n, k), "pattern") for n, k in rates.items() if k > 0]
+
+    def _front(self, name: str, firing: Firing, wave: Wave, growth: float) -> Feature:
+        rate = self._cable.diffusion[wave.row] / wave.width**2
+        if growth > 1e-6 * firing.rate:  # the tail falls by e over the root of γ/growth
+            return Feature(name, self._widths(name, max(rate, growth)), "front", wave, invades=True)
+        way = wave.speed * min(firing.duration, self._case.time.end) / 2
+        trial = Trial.of(wave, baseline=min(way, self._survey.extent / 4))
+        return Feature(name, self._widths(name, rate), "front", wave, trial)
+
+    def _widths(self, name: str, rate: float) -> np.ndarray:
+        return self._survey.diffusion[name] * self._cells[:, None, None] / rate
+
+    def _backgrounds(self, states: np.ndarray, row: int) -> Iterator[np.ndarray]:
+        """The states that a front may run into: the field's extremes at the start, and rest."""
+        equations = self._equations
+        guess = np.array(equations.rest_guess())
+        rest = find_rest(equations, self._values, guess) if np.isnan(states).any() else None
+        states = np.where(np.isfinite(states), states, (guess if rest is None else rest)[:, None])
+        rates = np.abs(self._evaluated([t.expression for t in equations.reaction.values()], states))
+        unrest = (rates / np.maximum(rates.max(axis=1, keepdims=True), 1e-300)).sum(axis=0).round(9)
+        span, seen = np.ptp(states[row]), []
+        for signed in (states[row], -states[row])[: 2 if span else 1]:
+            extreme = signed <= signed.min() + 1e-3 * span
+            seen.append(states[:, np.where(extreme, unrest, np.inf).argmin()])
+            yield seen[-1]
+        rest = find_rest(equations, self._values, seen[0])
+        if rest is not None and not any(np.allclose(rest, x, rtol=1e-3, atol=0) for x in seen):
+            yield rest
+
+    def _evaluated(self, expressions: list[sympy.Expr], states: np.ndarray) -> np.ndarray:
+        known = self._values | dict(zip(self._equations.fields.values(), states, strict=True))
+        return _evaluated(expressions, known)
+
+    def _jacobian(self, state: np.ndarray) -> np.ndarray:
+        return self._evaluated(list(self._equations.jacobian()), state).reshape(len(state), -1)
+
+    def _size(self, name: str, background: float, initial: np.ndarray) -> float:
+        """The largest size that the case itself gives a field."""
+        case, equations, end = self._case, self._equations, self._case.time.end
+        gamma = self._cable.diffusion[self._names.index(name)]
+        terms = [(equations.source.get(name), end)]
+        for stimulus, amplitude in zip(case.stimulus, equations.amplitudes, strict=True):
+            terms += [(amplitude, stimulus.duration)] if stimulus.field == name else []
+        for boundary in equations.boundaries:
+            terms += [(boundary["value"].get(name), 1.0)]
+            terms += [(boundary["flux"].get(name), math.sqrt(end / gamma) if gamma else 0.0)]
+        during = self._survey.values | {T: end * np.linspace(0, 1, 8)[:, None]}
+        sizes = [np.array(background), initial]
+        sizes += [factor * evaluate(term.expression, during) for term, factor in terms if term]
+        return max(np.abs(np.nan_to_num(size, posinf=0, neginf=0)).max() for size in sizes) or 1.0
+
+
+def _data(case: Case, equations: Equations, survey: Survey) -> Iterator[Feature]:
+    """Initial values and sources, as they are after a little diffusion."""
+    given = equations.exact | equations.initial
+    driven = {entry.field for entry in case.stimulus if entry.where != "all"}
+    driven |= {n for entry in case.boundary for n in (*entry.value, *entry.flux, *entry.robin)}
+    for name in equations.fields:
+        spread = survey.diffusion.get(name, np.zeros((len(survey.weights), 3, 3)))
+        spread = spread * _EARLY * case.time.end
+        own = [given.get(name), None if case.model.manufactured else equations.source.get(name)]
+        terms = [equations.expanded(term) for term in own if term]
+        if name in driven or any(has_jumps(term.expression) for term in terms):
+            yield Feature(name, spread, "edge")
+        for term in terms:
+            slopes = (Term(term.key, term.expression.diff(axis)) for axis in COORDINATES)
+            values, *gradient = (_at_start(part, survey) for part in (term, *slopes))
+            known = np.isfinite([values, *gradient]).all(axis=0)
+            steepest = np.linalg.norm(gradient, axis=0)[known].max(initial=0)
+            if steepest > 0 and np.ptp(values[known]) > 0:
+                width = np.ptp(values[known]) / (4 * steepest)
+                yield Feature(name, width**2 * np.eye(3) + spread, "data")

@@ -1,0 +1,127 @@
+"""Choosing what a case leaves open, and saying what error to expect."""
+
+import functools
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..case.equations import Equations
+from ..case.schema import Case, gives, open_keys
+from ..parallel import on_root
+from ..runtime import Clock
+from ..space.compiler import Compiler
+from ..space.tissue import Tissue
+from . import box, elements, steps
+from .demand import Demand
+from .features import features_of
+from .memory import MemoryLimit
+from .plan import Plan
+from .stored import stored_choices
+from .survey import TENSOR_CELLS, Survey, survey_of, survey_of_box
+
+type Choices = dict[str, Any]  # by dotted keys
+
+
+class Planner:
+    """Writes its choices into the case. Rank 0 plans, and all methods are collective."""
+
+    def __init__(self, case: Case, equations: Equations, comm: MPI.Comm, clock: Clock) -> None:
+        self._case, self._equations, self._comm, self._clock = case, equations, comm, clock
+        self._compiler = Compiler(MPI.COMM_SELF, clock)
+        self.memory = MemoryLimit(case, comm)
+        self._chosen = [
+            key
+            for key in open_keys(case)
+            if (case.mesh.box or not key.startswith("mesh"))
+            and (case.time.tolerance or key != "time.tolerance")
+        ]
+        self._of_box: tuple[Survey, list[Demand]] | None = None
+
+    def take_stored(self, folder: Path, *, restart: bool) -> None:
+        self._take(on_root(self._comm, lambda: stored_choices(self._case, folder, restart=restart)))
+
+    def choose_cells(self) -> None:
+        """Of a box."""
+        with self._clock("planning"):
+            self._take(on_root(self._comm, self._box_choices))
+
+    def choose_rest(self, tissue: Tissue) -> Plan:
+        """Once there is a mesh."""
+        with self._clock("planning"):
+            survey, domain = survey_of(tissue), tissue.domain
+            mesh = survey, domain.shape, domain.global_cells, domain.bounding_box
+            choices, plan = on_root(self._comm, functools.partial(self._other_choices, *mesh))
+        self._take(choices)
+        self._case.accuracy = plan.accuracy  # so that it is recorded, given or not
+        return plan
+
+    def _take(self, choices: Choices) -> None:
+        for key in choices.keys() & open_keys(self._case):
+            table, name = key.split(".")
+            setattr(getattr(self._case, table), name, choices[key])
+
+    def _demands(self, survey: Survey, shape: str) -> list[Demand]:
+        features = features_of(self._case, self._equations, survey, self._compiler)
+        if self._case.time.method == "leapfrog":  # its steps would not follow finer cells
+            features = [feature for feature in features if feature.kind == "front"]
+        in_box = self._case.mesh.box is not None
+        demands = (Demand(feature, survey, shape, in_box=in_box) for feature in features)
+        return [demand for demand in demands if demand.cells.any()]
+
+    def _box_choices(self) -> Choices:
+        case, equations = self._case, self._equations
+        corners = case.mesh.scale * np.array(case.mesh.box)
+        shape = TENSOR_CELLS[corners.shape[1]]
+        if gives(case.mesh, "cell_type"):
+            shape = str(case.mesh.cell_type)
+        survey = survey_of_box(case, equations)
+        demands = self._demands(survey, shape)
+        self._of_box = survey, demands
+        collocation = elements.collocation(case, equations, shape, box.padded(corners))
+        degree = case.space.degree
+        if not gives(case.space, "degree"):
+            invades = any(demand.feature.invades for demand in demands)
+            degree = min(box.degree_for(case, equations, shape, invades), elements.highest(case))
+        element = elements.Element(shape, degree, collocation == "lobatto")
+        return {
+            "mesh.cells": box.cells_for(case, equations, demands, element, self.memory),
+            "mesh.cell_type": shape,
+            "space.degree": degree,
+            "space.collocation": collocation,
+        }
+
+    def _other_choices(
+        self, survey: Survey, shape: str, cells: int, corners: np.ndarray
+    ) -> tuple[Choices, Plan]:
+        case, equations, edges = self._case, self._equations, survey.edges
+        if self._of_box:  # its features are known, and its cells are all alike
+            (survey, demands), edges = self._of_box, edges[0]
+        else:
+            demands = self._demands(survey, shape)
+        collocation = elements.collocation(case, equations, shape, corners)
+        element = elements.Element(shape, case.space.degree, collocation == "lobatto")
+        if not gives(case.space, "degree"):
+            element = elements.with_degree(case, element, demands, survey, cells, self.memory)
+        features = [demand.feature for demand in demands]
+        reaction = steps.reaction(case, equations, survey, features)
+        tolerance = steps.tolerance(case, features)
+        nodal = element.collocated or elements.may_use_nodes(case, equations, corners)
+        choices = {
+            "mesh.cell_type": case.mesh.cell_type,
+            "space.degree": element.degree,
+            "space.collocation": collocation,
+            "space.reaction": "nodal" if nodal and reaction != "implicit" else "quadrature",
+            "time.tolerance": tolerance,
+            "time.reaction": reaction,
+            "solver.tolerance": steps.solver_tolerance(case, reaction, features),
+        }
+        plan = Plan(case, self._chosen, element.degree)
+        if fronts := [demand for demand in demands if demand.feature.kind == "front"]:
+            errors = [element.error(demand, edges) for demand in fronts]
+            plan.expect(
+                fronts[np.argmax(errors)], edges, max(errors), steps.error(tolerance, features)
+            )
+        return choices, plan

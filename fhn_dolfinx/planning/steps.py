@@ -1,0 +1,56 @@
+"""The settings of the steps and of their solves."""
+
+from ..case.equations import Equations
+from ..case.schema import Case, gives
+from .features import Feature, has_fast_exchange
+from .survey import Survey
+
+_ERROR_OF_STEPS = 1.7  # in a wave's speed, over time.tolerance: 0.7 to 2.3 for the presets
+_USUAL_STEPS = 300  # of a run without a front
+# A solve's tolerance applies to the predictor's residual. With adaptive steps that is as small as
+# the step's own error, but the next predictor multiplies what is left over by up to 2^(order + 1).
+_LOOSEST_SOLVES = 0.02
+# Without a wave, the amount of a field may be what is asked for, and a loose solve loses some.
+# Newton's step starts from a predictor of one order less.
+_PLAIN_SOLVES, _NEWTON_SOLVES, _FIXED_SOLVES = 1e-3, 1e-4, 1e-6
+# A front that invades an unstable state is pulled by its tail, where errors grow however small they
+# are. The error in its speed is this many times larger for the same time.tolerance.
+_INVASION_STEPS, _INVASION_SOLVES = 10, 1e-8
+
+
+def _invades(features: list[Feature]) -> bool:
+    return any(feature.invades for feature in features)
+
+
+def tolerance(case: Case, features: list[Feature]) -> float | None:
+    if case.time.tolerance and not gives(case.time, "tolerance") and _invades(features):
+        return float(f"{case.time.tolerance / _INVASION_STEPS:.3g}")
+    return case.time.tolerance
+
+
+def error(tolerance: float | None, features: list[Feature]) -> float | None:
+    """That adaptive steps make in a wave's speed."""
+    return tolerance and tolerance * _ERROR_OF_STEPS * (
+        _INVASION_STEPS if _invades(features) else 1
+    )
+
+
+def reaction(case: Case, equations: Equations, survey: Survey, features: list[Feature]) -> str:
+    time = case.time
+    is_open = time.reaction == "diagonal" and not gives(time, "reaction")
+    if not is_open or case.space.reaction == "nodal" or equations.jumps():
+        return time.reaction
+    of_waves = [feature.wave.step for feature in features if feature.wave]
+    step = time.step or min(of_waves, default=time.end / _USUAL_STEPS)
+    return "implicit" if has_fast_exchange(equations, survey, step) else time.reaction
+
+
+def solver_tolerance(case: Case, reaction: str, features: list[Feature]) -> float:
+    if _invades(features):
+        return _INVASION_SOLVES
+    if case.time.tolerance is None:
+        return min(_FIXED_SOLVES, case.accuracy / 100)
+    if reaction == "implicit":
+        return _NEWTON_SOLVES
+    has_wave = any(feature.kind in ("front", "pattern") for feature in features)
+    return _LOOSEST_SOLVES if has_wave else _PLAIN_SOLVES

@@ -1,0 +1,54 @@
+"""The choices of an earlier run, which hold for one that goes on from it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..case.schema import DEFAULT_ACCURACY, Case, gives
+from ..errors import InputError
+from ..record import flattened, read_record
+
+_UNRECORDED = {"space.reaction": "quadrature"}  # by the earliest records
+_FIXED_DEFAULTS = _UNRECORDED | {"time.tolerance": 1e-4, "time.reaction": "explicit"}
+
+
+def stored_choices(case: Case, folder: Path, *, restart: bool) -> dict[str, Any]:
+    """Values for the case's open keys. A restart takes all that still apply."""
+    try:
+        record = read_record(folder)
+    except InputError:
+        return {}  # the checkpoint's own checks will name what differs
+    stored = _UNRECORDED | dict(flattened(record["case"]))
+    if "plan" not in record:
+        stored.setdefault("solver.tolerance", _solver_default(stored))
+    same_box = np.size(stored.get("mesh.box", [])) == np.array(case.mesh.box or []).size
+    keys = ["space.degree", *(("mesh.cells", "mesh.cell_type") if same_box else ())]
+    if restart:
+        keys.append("space.collocation")
+        if _has_same_scheme(case, stored):
+            chosen = record["plan"]["chosen"] if "plan" in record else _chosen_unplanned(stored)
+            keys += [key for key in chosen if not key.startswith("mesh")]
+    return {key: stored[key] for key in keys if key in stored}
+
+
+def _has_same_scheme(case: Case, stored: dict[str, Any]) -> bool:
+    """If not, the user has asked for other steps or another accuracy, which are planned anew."""
+    return (
+        stored.get("accuracy", DEFAULT_ACCURACY) == case.accuracy
+        and stored["time.method"] == case.time.method
+        and ("time.tolerance" in stored) == (case.time.tolerance is not None)
+        and stored.get("time.damping") == case.time.damping
+        and (stored["time.reaction"] == case.time.reaction or not gives(case.time, "reaction"))
+        and (stored["space.reaction"] == case.space.reaction or not gives(case.space, "reaction"))
+    )
+
+
+def _chosen_unplanned(stored: dict[str, Any]) -> list[str]:
+    """A record without a plan does not say what was given. These had fixed defaults."""
+    defaults = _FIXED_DEFAULTS | {"solver.tolerance": _solver_default(stored)}
+    return [key for key, value in defaults.items() if stored.get(key) == value]
+
+
+def _solver_default(stored: dict[str, Any]) -> float:
+    return 1e-3 if "time.tolerance" in stored else 1e-6

@@ -1,0 +1,104 @@
+"""How well the mesh resolves a run as it goes."""
+
+from typing import Any
+
+import numpy as np
+
+from ..case.schema import Case
+from ..errors import warn
+from ..parallel import collectively
+from ..space.tissue import Tissue
+from ..system.system import System
+from .modes import SPACINGS, steepness, top_modes
+from .plan import Plan
+from .resolution import RISE, error_at
+
+_EVERY = 25  # steps. A look costs about one
+_ACTIVE = 0.1  # of the range of its values so far: a field that is flatter says nothing
+_NOISE = 1e-7  # of its peak: what solves in single precision leave in a uniform field
+# What holds for less of the time is a passing edge: of the initial data, or of a stimulus.
+_PASSING = 0.15
+_MARGIN = 4.0  # the estimate is of a front's steepness alone, and may be off by this factor
+
+
+class Watch:
+    """It takes each diffusing field for a front, and notes for how long that had each steepness."""
+
+    def __init__(self, case: Case, system: System, tissue: Tissue, plan: Plan) -> None:
+        self._case, self._system, self._plan = case, system, plan
+        space, domain = system.space, tissue.domain
+        self._top_modes = top_modes(domain.shape, space.degree)
+        self._conducting = {}
+        with collectively(space.comm):
+            for field in filter(lambda field: field.diffuses, system.fields):
+                along, _ = tissue.diffusivities(
+                    field.name, domain.centre, slice(domain.owned_cells)
+                )
+                self._conducting[field.name] = along[:, 0] > 0
+        self.memory: dict[str, Any] = {
+            "t": 0.0,
+            "extremes": {},
+            "times": {name: [0.0] * len(SPACINGS) for name in self._conducting},
+        }
+        self.warning: str | None = None
+
+    def observe(self, t: float, steps: int, state: np.ndarray) -> None:
+        memory, end = self.memory, self._case.time.end
+        if steps % _EVERY and t < end and t - memory["t"] < end / 20:
+            return
+        extents = self._system.combiner.extents(state, state)
+        for field in self._system.fields:
+            if field.diffuses:
+                low, high = extents.lowest[field.row], extents.highest[field.row]
+                seen = [low, high, *memory["extremes"].get(field.name, ())]
+                memory["extremes"][field.name] = min(seen), max(seen)
+                height = max(seen) - min(seen)
+                if high - low > max(_ACTIVE * height, _NOISE * extents.peaks[field.row]):
+                    share = self._share(state[field.row], self._conducting[field.name], height)
+                    level = steepness(share, self._system.space.degree)
+                    memory["times"][field.name][level] += t - memory["t"]
+        memory["t"] = t
+        if t > end / 4:
+            self._warn_once()
+
+    def _share(self, values: np.ndarray, conducting: np.ndarray, height: float) -> float:
+        space, sums = self._system.space, np.zeros(2)
+        for cells in space.domain.chunks(space.element.dim):
+            modes = values.take(space.dofs[cells]) @ self._top_modes / height
+            shares = np.sqrt(np.einsum("cm,cm->c", modes, modes)) * conducting[cells]
+            sums += shares.sum(), shares @ shares
+        total, squares = space.comm.allreduce(sums)
+        return squares / total if total else 0.0
+
+    def summary(self) -> dict[str, Any] | None:
+        """Of the worst field, or None while none has a shape."""
+        spacings = {}
+        for name, times in self.memory["times"].items():
+            if (sums := np.cumsum(times))[-1]:
+                spacings[name] = float(SPACINGS[np.searchsorted(sums, (1 - _PASSING) * sums[-1])])
+        if not spacings:
+            return None
+        name = max(spacings, key=lambda name: spacings[name])
+        error = float(error_at(spacings[name], self._system.space.degree))
+        error *= self._plan.harmlessness
+        return {
+            "field": name,
+            "nodes_across_front": RISE / spacings[name],
+            "estimated_error": error,
+            "resolved": error <= min(_MARGIN * self._plan.limit / 2, 0.1),
+        }
+
+    def _warn_once(self) -> None:
+        summary = None if self.warning else self.summary()
+        if summary is None or summary["resolved"]:
+            return
+        error, foreseen = summary["estimated_error"], self._plan.expected_error.get("space") or 0
+        if self._plan.warning and error < _MARGIN * foreseen:
+            return
+        nodes = summary["nodes_across_front"]
+        self.warning = (
+            f"the run is not resolved: {summary['field']} has become too steep for the mesh, with "
+            f"about {nodes:.2g} nodes across its steepest part. Expect an "
+            f"error of about {error:.0e}. To resolve it, {self._plan.remedy(RISE / nodes)}."
+        )
+        warn(self.warning)

@@ -1,0 +1,1 @@
+"""One object for each field, and the system that joins them."""

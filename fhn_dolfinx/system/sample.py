@@ -1,0 +1,111 @@
+"""F′ in a few cells, and what it says of each field's scale and of the time scales."""
+
+from collections.abc import Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..geometry.shapes import scrambled
+from ..parallel import largest
+from ..space.discretisation import Discretisation
+from ..space.tissue import Tissue
+from .fields import Field
+from .nodal import NodalKinetics
+
+_CELLS = 64  # about as many as a step on a small mesh costs
+# A cell across which a field varies by more of its range lies in a front. Diffusion holds that
+# together, though the kinetics alone are unstable there.
+_FLAT = 0.1
+_WAVENUMBERS = np.geomspace(0.01, 1, 7)  # γ k² of the slowest diffusion, over the fastest rate
+
+
+class Sample:
+    """The cells are the same on any number of ranks. All methods are collective."""
+
+    def __init__(
+        self,
+        space: Discretisation,
+        tissue: Tissue,
+        fields: Sequence[Field],
+        kinetics: NodalKinetics,
+    ) -> None:
+        self._comm, self._kinetics, self._fields = space.comm, kinetics, fields
+        domain = space.domain
+        # The last node of a cell is the farthest inside it.
+        nodes = space.dofs[: domain.owned_cells, -1]
+        lots = scrambled(domain.cell_numbers[: domain.owned_cells]) / 2.0**64
+        chosen = lots <= _CELLS / domain.global_cells
+        for values in kinetics.coefficients:  # a small region must not be missed
+            for signed in (sign * values[nodes].astype(np.float32) for sign in (1, -1)):
+                tied = signed == largest(self._comm, signed)
+                chosen |= lots == largest(self._comm, lots[tied])
+        cells = np.flatnonzero(chosen)
+        self._dofs = space.dofs[cells]
+        self._diffusion = np.zeros((len(cells), len(fields)))
+        for field in fields:
+            along, _ = tissue.diffusivities(field.name, domain.centre, cells)
+            self._diffusion[:, field.row] = along[:, 0]
+
+    def jacobians(self, state: np.ndarray, t: float) -> np.ndarray:
+        """Of this rank's cells: (cells, rates, fields). What is not finite is left out."""
+        jacobians = self._kinetics.jacobians(state, t, self._dofs[:, -1])
+        return np.where(np.isfinite(jacobians), jacobians, 0)
+
+    def scales(self, jacobians: np.ndarray, c: float, peaks: np.ndarray) -> np.ndarray:
+        """Each field's peak, or what the others can make of it in a time c if that is more."""
+        couplings = np.abs(_explicit_part(jacobians, c)).max(axis=0, initial=0)
+        self._comm.Allreduce(MPI.IN_PLACE, couplings, op=MPI.MAX)
+        np.fill_diagonal(couplings, 0)
+        scales = np.maximum(peaks, couplings @ peaks)
+        for _ in peaks:  # along a chain of fields that are still 0
+            scales = np.where(scales > 0, scales, couplings @ scales)
+        return scales
+
+    def rates(
+        self, jacobians: np.ndarray, state: np.ndarray, ranges: np.ndarray
+    ) -> tuple[float, float]:
+        """The largest |λ| of the kinetics; and of the modes that grow where the state is flat."""
+        eigenvalues = np.linalg.eigvals(jacobians)
+        fastest = np.abs(eigenvalues).max(axis=1, initial=0)
+        variation = np.ptp(state[:, self._dofs], axis=2).T
+        rounding = 1e-12 * np.abs(state[:, self._dofs[:, -1]]).T
+        flat = ((variation <= _FLAT * ranges + rounding) | (self._diffusion == 0)).all(axis=1)
+        modes = [eigenvalues[flat]]
+        if sum(field.diffuses for field in self._fields) > 1:  # Turing's modes need diffusion
+            diffusion = self._diffusion[flat]
+            slowest = np.where(diffusion > 0, diffusion, np.inf).min(axis=1, keepdims=True)
+            losses = (fastest[flat, None] * diffusion / slowest)[..., None] * np.eye(len(state))
+            modes += list(
+                np.linalg.eigvals(jacobians[flat] - np.multiply.outer(_WAVENUMBERS, losses))
+            )
+        # A conserved quantity or a neutral oscillation has a real part of rounding's size.
+        growing = [np.abs(x[x.real > 1e-9 * fastest[flat, None]]) for x in modes]
+        return largest(self._comm, fastest, 0), largest(self._comm, np.concatenate(growing), 0)
+
+    def gains(self, jacobians: np.ndarray, c: float, *, has_diagonal: bool) -> tuple[float, float]:
+        """How much of an error in the extrapolated state a corrector passes on; and `exchange`."""
+        if not has_diagonal:
+            return largest(self._comm, c * np.abs(np.linalg.eigvals(jacobians)), 0), 0.0
+        decays, loops = c * _decays(jacobians), largest(self._comm, exchange(jacobians, c), 0)
+        # A stiff field follows that state, and so takes all of its error.
+        return max(loops, largest(self._comm, (decays / (1 + decays)) ** 2, 0)), loops
+
+
+def exchange(jacobians: np.ndarray, c: float) -> np.ndarray:
+    """The gains of the loops that an implicit diagonal leaves explicit.
+
+    Two fields in fast exchange have a large one: the diagonal alone then holds back their sum.
+    """
+    explicit = np.linalg.eigvals(_explicit_part(jacobians, c))
+    return np.abs(explicit) / np.maximum(np.abs(1 - explicit), 1e-12)
+
+
+def _decays(jacobians: np.ndarray) -> np.ndarray:
+    return np.maximum(-np.einsum("cii->ci", jacobians), 0)
+
+
+def _explicit_part(jacobians: np.ndarray, c: float) -> np.ndarray:
+    """(1 + cΣ)⁻¹ c (F′ + Σ), where Σ is the decay on the diagonal."""
+    decay = _decays(jacobians)[..., None]
+    return c * (jacobians + decay * np.eye(jacobians.shape[1])) / (1 + c * decay)

@@ -1,0 +1,179 @@
+"""The discrete system M w′ = F(w) + S(t) − K w, as the time schemes see it."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ..case.schema import Case
+from ..space.block_solver import AssembledBlocks, BlockSolver, MatrixFreeBlocks
+from ..space.discretisation import Discretisation
+from ..space.field_solver import FieldOperator
+from ..space.krylov import Krylov
+from ..space.tissue import Tissue
+from ..space.vectors import Combiner
+from .fields import Field, FieldMaker
+from .reaction import Reaction
+from .sample import Sample
+from .sources import Sources
+
+_NEWTON_TOLERANCE = 1e-6
+
+
+class System:
+    """A state is an array (fields, nodes) whose ghosts are up to date.
+
+    A load has the same shape, with contributions still in its ghosts; `solve` gathers them.
+    """
+
+    def __init__(self, case: Case, space: Discretisation, tissue: Tissue) -> None:
+        self.space, self.comm, self.equations = space, space.comm, tissue.equations
+        self.combiner = Combiner(space.compiler, space.comm, space.owned)
+        self.names = list(case.fields)
+        self.implicit = case.time.reaction == "implicit"
+        self.tolerance, self._wishes = float(case.solver.tolerance or 0), case.solver.petsc
+        self._maker = maker = FieldMaker(case, space, tissue)
+        self.weak_form = maker.weak_form
+        self.fields = [maker.field(row, name) for row, name in enumerate(self.names)]
+        self._solvers = [(field, field.solver) for field in self.fields if field.solver]
+        self.reaction = Reaction(maker.batches, tissue, self.fields)
+        self.sources = Sources(case, maker.batches, tissue, self.weak_form)
+        self.sample = Sample(space, tissue, self.fields, self.reaction.at_nodes)
+        self._load = self.vector()
+
+    def vector(self) -> np.ndarray:
+        return np.zeros((len(self.fields), self.space.size))
+
+    def operator(self, field: Field) -> FieldOperator:
+        """A field without a mass has none while it steps, and gets a new one here."""
+        if field.solver:
+            return field.solver.operator
+        return self._maker.operator(field.name, field.dirichlet)
+
+    @property
+    def diffusion_rate(self) -> float:
+        """How fast the quickest field diffuses across a cell."""
+        return max((solver.operator.cells.rate for _, solver in self._solvers), default=0.0)
+
+    def correctors(self) -> list[Krylov]:
+        owners = [self.blocks] if self.implicit else [solver for _, solver in self._solvers]
+        return [krylov for owner in owners for krylov in owner.solvers]
+
+    def check_options(self, c: float, state: np.ndarray) -> None:
+        if self._wishes and self.implicit:
+            self.blocks.prepare(c, state, 0.0, np.ones(len(state))).check_options()
+        elif self._wishes:
+            for _, solver in self._solvers:
+                solver.prepare(c).check_options()
+
+    def peaks(self, state: np.ndarray) -> np.ndarray:
+        """Each field's largest magnitude on any rank; infinite if it holds a NaN."""
+        return self.combiner.peaks(state)
+
+    def scales(self, c: float, t: float, state: np.ndarray, at_least: np.ndarray) -> np.ndarray:
+        """A positive size for each field, in its own units, for a step of about c from `state`."""
+        peaks = np.maximum(self.peaks(state), at_least)
+        scales = self.sample.scales(self.sample.jacobians(state, t), c, peaks)
+        return np.where(scales > 0, scales, 1.0)  # nothing moves such a field
+
+    def impose(self, state: np.ndarray, t: float, gap: np.ndarray | None = None) -> None:
+        """Write the Dirichlet values into a state, keeping state + gap as it is."""
+        for field in self.fields:
+            if field.dirichlet.exists:
+                row, nodes, values = field.row, field.dirichlet.nodes, field.dirichlet.values(t)
+                if gap is not None:
+                    gap[row, nodes] += state[row, nodes] - values
+                state[row, nodes] = values
+
+    def linear_load(self, massed: np.ndarray, c: float, diffused: np.ndarray) -> np.ndarray:
+        """M massed − c K diffused, in an array that the next call reuses."""
+        for field in self.fields:
+            if not field.has_mass:
+                self._load[field.row] = massed[field.row]
+        return self._load_with_mass(massed, c, diffused)
+
+    def _load_with_mass(self, massed: np.ndarray, c: float, diffused: np.ndarray) -> np.ndarray:
+        for field, solver in self._solvers:
+            load = self._load[field.row]
+            load.fill(0)
+            solver.operator.add(massed[field.row], -c, diffused[field.row], load)
+        return self._load
+
+    def solve(
+        self, c: float, load: np.ndarray, state: np.ndarray, linearised_at: float | None = None
+    ) -> None:
+        """state += (M + cK)⁻¹ load. Given a time, J at `state` is taken from K."""
+        self._gather(load, self.fields)
+        if linearised_at is not None:
+            self._solve_blocks(c, load, state, linearised_at)
+            return
+        self._solve_fields(c, load, state, damped=False)
+        for field in self.fields:
+            if not field.has_mass:
+                state[field.row] += load[field.row]
+
+    def correct(
+        self, c: float, t: float, gap: np.ndarray, extrapolated: np.ndarray, state: np.ndarray
+    ) -> None:
+        """Solve M (w − state − gap) = c (F(extrapolated) + S(t) − K w) for w, in place of `state`.
+
+        A stiff field's rate also has the term −σ (w − extrapolated). With implicit reaction, this
+        is one Newton step from `extrapolated`. Overwrites `gap`.
+        """
+        if self.implicit and extrapolated is not state:
+            gap += state
+            gap -= extrapolated
+            state[:] = extrapolated
+            extrapolated = state
+        self.impose(state, t, gap)
+        self.reaction.at_nodes.correct(c, t, extrapolated, gap, state)
+        load = self._load_with_mass(gap, c, state)  # one product with M serves the nodal rates too
+        if integrated := self.reaction.by_quadrature:
+            integrated.add(load, c, t, extrapolated)
+        self.sources.add(load, c, t)
+        self._gather(load, [field for field, _ in self._solvers])
+        if self.implicit:
+            self._solve_blocks(c, load, state, t)
+        else:
+            self._solve_fields(c, load, state, damped=True)
+        if any(field.dirichlet.exists and not field.has_mass for field in self.fields):
+            self.impose(state, t)
+
+    def _gather(self, load: np.ndarray, fields: Sequence[Field]) -> None:
+        for field in fields:
+            if field.has_mass:
+                self.space.halo.gather(load[field.row])
+            load[field.row, field.dirichlet.nodes] = 0
+
+    def _solve_fields(self, c: float, load: np.ndarray, state: np.ndarray, *, damped: bool) -> None:
+        owned, dampings = self.space.owned, self.reaction.at_nodes.damping
+        for field, solver in self._solvers:
+            damping = dampings[field.row] if damped and field.is_stiff else None
+            state[field.row, :owned] += solver.solve(c, load[field.row, :owned], damping)
+            self.space.halo.update(state[field.row])
+
+    def _solve_blocks(self, c: float, load: np.ndarray, state: np.ndarray, t: float) -> None:
+        rhs = load[:, : self.space.owned]
+        masses = [self._maker.unit if field.has_mass else 1 for field in self.fields]
+        scales = self.scales(c, t, state, self.peaks(rhs) / masses)
+        state[:, : self.space.owned] += self.blocks.solve(c, state, t, scales, rhs)
+        for values in state:
+            self.space.halo.update(values)
+
+    @cached_property
+    def blocks(self) -> BlockSolver:
+        solvers = [field.solver for field in self.fields]
+        kinetics = self.reaction.add_slopes, self.reaction.at_nodes.damping_at
+        matrix_free = MatrixFreeBlocks(self.space, solvers, *kinetics, self._fixed())
+        if not self.implicit:  # only the Newton iteration of the start needs it
+            return BlockSolver(matrix_free, None, _NEWTON_TOLERANCE, {})
+        return BlockSolver(matrix_free, self.assembled_blocks, self.tolerance, self._wishes)
+
+    def assembled_blocks(self) -> AssembledBlocks:
+        unit = self._maker.unit
+        return AssembledBlocks(self.space, self.equations, self.weak_form, self._fixed(), unit)
+
+    def _fixed(self) -> np.ndarray:
+        """The Dirichlet nodes, as rows of the block system."""
+        owned = self.space.owned
+        return np.concatenate([f.row * owned + f.dirichlet.owned_nodes for f in self.fields])
