@@ -1,7 +1,4 @@
-"""A scroll wave: a spiral in 3D, turning about a tilted filament.
-
-Lobatto collocation on hexahedra has a diagonal mass matrix, and is the fastest choice on a box.
-"""
+"""A scroll wave: a spiral in 3D, turning about a tilted filament."""
 
 import sys
 
@@ -11,19 +8,15 @@ import fhn_dolfinx as fhn
 
 small = "--small" in sys.argv
 case = {
-    "mesh": {
-        "box": [[0, 0, 0], [30, 30, 12]],
-        "cells": [8, 8, 3] if small else [15, 15, 6],
-        "cell_type": "hexahedron",
-    },
-    "space": {"degree": 3 if small else 6, "collocation": "lobatto"},
+    "accuracy": 0.1 if small else 0.01,
+    "mesh": {"box": [[0, 0, 0], [30, 30, 12]]},
     "model": {"kinetics": "barkley", "parameters": {"epsilon": 0.04}},
     "fields": {
         # A front, cut off by refractory tissue. The filament starts where the two planes meet.
         "u": {"diffusion": 1, "initial": "1/(1 + exp(2*(x - 12 - z/2)))"},
         "v": {"initial": "0.5/(1 + exp(2*(15 - y)))"},
     },
-    "time": {"end": 0.2 if small else 10, "tolerance": 1e-3},
+    "time": {"end": 0.2 if small else 10},
     "output": {"every": 1},
 }
 

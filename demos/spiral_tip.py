@@ -10,7 +10,7 @@ import fhn_dolfinx as fhn
 # saved time, so we save often.
 changes = {"output.tips": {"u": 0.5, "v": 0.05}, "output.every": 4, "output.activation": 0.5}
 if "--small" in sys.argv:
-    changes |= {"mesh.cells": 16, "time.end": 20}
+    changes |= {"accuracy": 0.05, "time.end": 20}
 
 result = fhn.run(fhn.load_case("spiral", changes), "results/spiral_tip", overwrite=True)
 if MPI.COMM_WORLD.rank == 0:

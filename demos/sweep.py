@@ -21,7 +21,7 @@ mesh = dolfinx.mesh.create_rectangle(comm, [[0, 0], [80, 1]], [80, 1])
 case = {
     "model": {"parameters": {"a": 0.1}},
     "fields": {"u": {"diffusion": 1, "reaction": "u*(1 - u^2)*(u^2 - a)", "initial": "x < 40"}},
-    "time": {"end": 40, "step": 0.25},
+    "time": {"end": 40},
 }
 
 
@@ -32,8 +32,8 @@ def area(state):
 def speed(a):
     # Parameters are not compiled in, so every run of the sweep uses the same kernels.
     simulation = fhn.Simulation(fhn.load_case(case, {"model.parameters.a": a}), mesh=mesh)
-    earlier, later = (area(state) for state in simulation if state.t in (30, 40))
-    return (later - earlier) / 10
+    late = [(state.t, area(state)) for state in simulation if state.t > 25]
+    return np.polyfit(*np.transpose(late), 1)[0]
 
 
 thresholds = np.linspace(0.05, 0.6, 2 if "--small" in sys.argv else 12)

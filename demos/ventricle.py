@@ -12,8 +12,8 @@ import fhn_dolfinx as fhn
 
 small = "--small" in sys.argv
 case = {
-    "mesh": {"file": Path(__file__).parent.parent / "meshes/ventricle.msh", "fibres": "fibres"},
-    "space": {"degree": 2 if small else 4},
+    "accuracy": 0.1 if small else 0.01,
+    "mesh": {"file": Path(__file__).parent.parent / "meshes/ventricle.msh"},
     "fields": {"u": {"diffusion": {"along": 0.2, "across": 0.06}}},
     # The scar neither conducts nor fires.
     "region": [
@@ -24,7 +24,7 @@ case = {
         }
     ],
     "stimulus": [{"where": "z < -16.5", "duration": 2, "amplitude": 0.5, "period": 300}],
-    "time": {"end": 10 if small else 520},  # with adaptive steps
+    "time": {"end": 10 if small else 520},
     "output": {"activation": 0.5, "electrodes": [[0, 0, -40], [30, 0, 0]], "every": 20},
 }
 

@@ -18,6 +18,7 @@ _ACTIVE = 0.1  # of the range of its values so far: a field that is flatter says
 _NOISE = 1e-7  # of its peak: what solves in single precision leave in a uniform field
 # What holds for less of the time is a passing edge: of the initial data, or of a stimulus.
 _PASSING = 0.15
+_SPREADS = 1.4  # the spacing beyond which a front takes the shape of the mesh
 _MARGIN = 4.0  # the estimate is of a front's steepness alone, and may be off by this factor
 
 
@@ -46,6 +47,14 @@ class Watch:
         memory, end = self.memory, self._case.time.end
         if steps % _EVERY and t < end and t - memory["t"] < end / 20:
             return
+        # While a stimulus starts a wave, its edge is steeper than the wave will be.
+        if not (self._plan.front and self._system.sources.is_stimulating):
+            self._look(state, t - memory["t"])
+        memory["t"] = t
+        self._warn_once(still_to_come=end - t)
+
+    def _look(self, state: np.ndarray, duration: float) -> None:
+        memory = self.memory
         extents = self._system.combiner.extents(state, state)
         for field in self._system.fields:
             if field.diffuses:
@@ -56,10 +65,7 @@ class Watch:
                 if high - low > max(_ACTIVE * height, _NOISE * extents.peaks[field.row]):
                     share = self._share(state[field.row], self._conducting[field.name], height)
                     level = steepness(share, self._system.space.degree)
-                    memory["times"][field.name][level] += t - memory["t"]
-        memory["t"] = t
-        if t > end / 4:
-            self._warn_once()
+                    memory["times"][field.name][level] += duration
 
     def _share(self, values: np.ndarray, conducting: np.ndarray, height: float) -> float:
         space, sums = self._system.space, np.zeros(2)
@@ -70,11 +76,12 @@ class Watch:
         total, squares = space.comm.allreduce(sums)
         return squares / total if total else 0.0
 
-    def summary(self) -> dict[str, Any] | None:
-        """Of the worst field, or None while none has a shape."""
+    def summary(self, still_to_come: float = 0.0) -> dict[str, Any] | None:
+        """Of the worst field, or None while none has a shape. Time to come counts as smooth."""
         spacings = {}
         for name, times in self.memory["times"].items():
-            if (sums := np.cumsum(times))[-1]:
+            if any(times):
+                sums = still_to_come + np.cumsum(times)
                 spacings[name] = float(SPACINGS[np.searchsorted(sums, (1 - _PASSING) * sums[-1])])
         if not spacings:
             return None
@@ -88,17 +95,22 @@ class Watch:
             "resolved": error <= min(_MARGIN * self._plan.limit / 2, 0.1),
         }
 
-    def _warn_once(self) -> None:
-        summary = None if self.warning else self.summary()
-        if summary is None or summary["resolved"]:
+    def _warn_once(self, still_to_come: float) -> None:
+        """As soon as the verdict is certain."""
+        certain = None if self.warning else self.summary(still_to_come)
+        if certain is None or certain["resolved"]:
             return
+        summary = self.summary()
+        assert summary is not None
         error, foreseen = summary["estimated_error"], self._plan.expected_error.get("space") or 0
         if self._plan.warning and error < _MARGIN * foreseen:
             return
         nodes = summary["nodes_across_front"]
+        # A front that is too steep for the mesh spreads, and then looks less steep than it is.
+        spacing = RISE / nodes * max(1, RISE / nodes / _SPREADS)
         self.warning = (
             f"the run is not resolved: {summary['field']} has become too steep for the mesh, with "
             f"about {nodes:.2g} nodes across its steepest part. Expect an "
-            f"error of about {error:.0e}. To resolve it, {self._plan.remedy(RISE / nodes)}."
+            f"error of about {error:.0e}. To resolve it, {self._plan.remedy(spacing)}."
         )
         warn(self.warning)

@@ -114,6 +114,16 @@ def _summary(record: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "time", f"{record['time']:g}"
     yield from ((key, f"{record[key]:,}") for key in ("steps", "unknowns", "ranks"))
     yield from ((f"largest L² error of {name}", f"{x:.3e}") for name, x in record["errors"].items())
+    yield from (("warning", text) for text in record.get("warnings", ()))
+    if errors := record.get("plan", {}).get("expected_error"):
+        parts = (f"{x:.0e} in {name}" for name, x in errors.items() if x)
+        yield "expected error", f"{', '.join(parts)}; accuracy = {record['case']['accuracy']:g}"
+    if seen := record.get("resolution"):
+        verdict = "resolved" if seen["resolved"] else "not resolved"
+        nodes = (
+            f"{seen['nodes_across_front']:.2g} nodes across the steepest part of {seen['field']}"
+        )
+        yield "resolution", f"{verdict}: {nodes}"
     yield "seconds", ", ".join(f"{name} {x:.2f}" for name, x in record["seconds"].items())
     yield "versions", ", ".join(f"{name} {x}" for name, x in record["versions"].items())
 

@@ -73,7 +73,8 @@ _UFL: Operations = {
     "Floor": _floor,
     "Where": lambda condition, a, b: ufl.conditional(ufl.ne(condition, 0), a, b),
     "Minimum": lambda a, b: ufl.conditional(ufl.lt(b, a), b, a),
-    "Absolute": abs,
+    # UFL makes abs(abs(a)) an operand of itself.
+    "Absolute": lambda a: a if isinstance(a, ufl.classes.Abs) else abs(a),
 }
 
 

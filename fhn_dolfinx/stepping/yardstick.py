@@ -19,6 +19,7 @@ from .polynomials import value_weights
 _STEPS = 3  # a uniform field is measured by its change over this many, as a front by its height
 _TURNING = 0.7  # of the last step's movement, which still counts. No decay is followed faster
 _ROUNDING = 2e-14  # of a field's scale: the noise in a sixth difference
+_ABOVE_NOISE = 30  # rounding differs with the ranks and the units, and must not decide a step
 # A moment is the kinetics' shortest time, but no more than so many of the recent steps, whose
 # memory fades by a factor in each. Otherwise short steps would be free to jump across a blow-up.
 _RECENT_STEPS, _FADING = 30, 0.8
@@ -77,7 +78,7 @@ class Yardstick:
         movements = extents.change * max(_STEPS, moment / size)
         # A field that turns round stands still for a step.
         self._movements = np.maximum(movements, _TURNING * np.array(memory.get("movements", 0)))
-        noise = np.maximum(memory["noise"], _ROUNDING * extents.peaks)
+        self._noise = np.maximum(memory["noise"], _ROUNDING * extents.peaks)
         kinetics = self._system.reaction.at_nodes
         if kinetics.jumps:
             # Along a front, jumps are placed to second order, so that a kink may be the root of
@@ -86,7 +87,8 @@ class Yardstick:
             share = max(math.sqrt(self._tolerance), at_once)
             self._pardon, self._at_once = Pardon(kinetics.jumps.kinks, _RINGING, share), at_once
             self._kinks = self._system.peaks(kinetics.jumps.kinks) * self._diffuses
-        self._allowed = self._tolerance * np.maximum(ranges, self._movements) + noise
+        self._allowed = self._tolerance * np.maximum(ranges, self._movements)
+        self._allowed += _ABOVE_NOISE * self._noise
 
     def difference(self, history: History, state: np.ndarray, size: float, levels: int) -> float:
         """From the polynomial through so many levels, over the error that is allowed."""
@@ -97,7 +99,7 @@ class Yardstick:
             distances = np.maximum(
                 distances - _SPREAD * self._kinks, self._pardon.share * distances
             )
-        return float(self._relative(distances).max())
+        return float(self._relative(np.maximum(distances - self._noise, 0)).max())
 
     def _relative(self, errors: np.ndarray) -> np.ndarray:
         return np.divide(errors, self._allowed, out=np.zeros_like(errors), where=self._allowed > 0)

@@ -92,13 +92,17 @@ class Sources:
         if any(self._patches.missed(_at(term, t))[1] > _MISSED_IN_MOTION for t in times):
             self._remainders.append(_Remainder(row, stimulus, term, None))
 
+    @property
+    def is_stimulating(self) -> bool:
+        return any(self._active)
+
     def switch(self, active: Sequence[bool]) -> None:
         self._active = active
         if self._load:
             self._load.switch(active)
 
     def add(self, load: np.ndarray, scale: float, t: float) -> None:
-        if self._load and (self._always_on or any(self._active)):
+        if self._load and (self._always_on or self.is_stimulating):
             self._load.add(load, scale, t)
         for part in self._remainders:
             if part.stimulus is not None and not self._active[part.stimulus]:
