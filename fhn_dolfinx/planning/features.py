@@ -1,5 +1,6 @@
 """What a mesh must resolve: the fronts and patterns of the kinetics, and the case's own data."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -22,6 +23,7 @@ from .wave import Firing, Wave, find_wave, firings
 
 _MOST_MEDIA = 5
 _FAST_EXCHANGE = 3.0  # such a gain cuts the steps to a fifth, and an implicit one costs about three
+_DRIFT = 0.02  # of the initial range: a cell that moves less is settling, not firing
 _EARLY = 0.1  # of the run: by then, sharp data should be resolved
 
 
@@ -141,29 +143,51 @@ class _Medium:
         """A front if one travels. Otherwise, the patterns that the fastest growth could make."""
         main = main_field(self._case)
         names = sorted(self._survey.diffusion, key=lambda name: name != main)
-        rates = dict.fromkeys(names, 0.0)
+        patterns = []
         for name in names:
             row = self._names.index(name)
-            for background in self._backgrounds(states, row):
-                jacobian = self._jacobian(background)
-                eigenvalues = np.linalg.eigvals(jacobian)
-                fastest = max(np.abs(eigenvalues).max(), 1 / self._case.time.end)
-                size = self._size(name, background[row], states[row])
-                # A cubic's front has twice the rate of its steepest growth.
-                rates[name] = max(rates[name], 2 * jacobian[row, row])
-                for firing in firings(self._cable, background, row, size, fastest):
-                    rates[name] = max(rates[name], firing.rate)
-                    if wave := find_wave(self._cable, firing):
-                        return [self._front(name, firing, wave, eigenvalues.real.max())]
-        return [Feature(n, self._widths(n, k), "pattern") for n, k in rates.items() if k > 0]
+            backgrounds = list(self._backgrounds(states, row))
+            # A cubic's front has twice the rate of its steepest growth.
+            linear = max(2 * self._jacobian(state)[row, row] for state in backgrounds)
+            standing, dying = [], []
+            for firing in self._firings(name, backgrounds, states[row]):
+                wave = find_wave(self._cable, firing)
+                if wave and wave.speed:
+                    return [self._front(name, firing, wave)]
+                standing += [wave.rate] if wave else []
+                dying.append(firing.rate)
+            if (rate := max(linear, 0, *(standing or dying))) > 0:
+                patterns.append(Feature(name, self._widths(name, rate), "pattern"))
+        return patterns
 
-    def _front(self, name: str, firing: Firing, wave: Wave, growth: float) -> Feature:
-        rate = self._cable.diffusion[wave.row] / wave.width**2
+    def _firings(
+        self, name: str, backgrounds: list[np.ndarray], initial: np.ndarray
+    ) -> Iterator[Firing]:
+        """Those of kicked cells; then each background set against the next."""
+        row, span = self._names.index(name), np.ptp(np.nan_to_num(initial, posinf=0, neginf=0))
+        for background in backgrounds:
+            eigenvalues = np.linalg.eigvals(self._jacobian(background))
+            fastest = max(np.abs(eigenvalues).max(), 1 / self._case.time.end)
+            size = self._size(name, background[row], initial)
+            for firing in firings(self._cable, background, row, size, fastest):
+                if abs(firing.excited[row] - background[row]) > _DRIFT * span:
+                    yield firing
+        for ahead, behind in itertools.permutations(backgrounds[:2], 2):
+            rate = 2 * max(map(self._growth, np.linspace(ahead, behind, 9)))
+            if rate > 0 and ahead[row] != behind[row]:
+                yield Firing(row, ahead, behind, rate, duration=0.0)
+
+    def _growth(self, state: np.ndarray) -> float:
+        return float(np.linalg.eigvals(self._jacobian(state)).real.max())
+
+    def _front(self, name: str, firing: Firing, wave: Wave) -> Feature:
+        growth = self._growth(firing.background)
         if growth > 1e-6 * firing.rate:  # the tail falls by e over the root of γ/growth
-            return Feature(name, self._widths(name, max(rate, growth)), "front", wave, invades=True)
+            widths = self._widths(name, max(wave.rate, growth))
+            return Feature(name, widths, "front", wave, invades=True)
         way = wave.speed * min(firing.duration, self._case.time.end) / 2
         trial = Trial.of(wave, baseline=min(way, self._survey.extent / 4))
-        return Feature(name, self._widths(name, rate), "front", wave, trial)
+        return Feature(name, self._widths(name, wave.rate), "front", wave, trial)
 
     def _widths(self, name: str, rate: float) -> np.ndarray:
         return self._survey.diffusion[name] * self._cells[:, None, None] / rate

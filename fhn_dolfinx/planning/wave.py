@@ -6,7 +6,7 @@ fast they fire. A cable of that scale is then lit at one end, and resized until 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,8 @@ _CHUNK = 32  # steps, after which their length is judged anew
 _CHANGE = 0.04  # of the wave's height, in one step at most: as accurate as a comparison needs
 _DEGREE, _CELL = 6, 2.0  # of the trusted cable; the cell is in widths of the front
 _LIT, _TRAVEL, _AHEAD = 16, 44, 24  # parts of that cable, in the same unit
-_MOST_CHUNKS = 150
+_DEAD = 0.03  # of the height with which a front was lit
+_MOST_CHUNKS, _SETTLED = 150, 20  # a front that keeps its place for the latter stands
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Firing:
 
 @dataclass(frozen=True)
 class Wave:
-    """A front that runs to the right. `width` is w, if it had the shape 1/(1 + exp(x/w))."""
+    """A front that runs to the right, or stands if its speed is 0."""
 
     cable: Cable
     row: int
@@ -44,9 +45,14 @@ class Wave:
     state: np.ndarray
     level: float  # half way up
     position: float
-    width: float
+    width: float  # w, if it had the shape 1/(1 + exp(x/w))
     speed: float
     step: float
+
+    @property
+    def rate(self) -> float:
+        """The diffusion over the square of the width."""
+        return float(self.cable.diffusion[self.row]) / self.width**2
 
 
 def firings(
@@ -81,22 +87,23 @@ def firings(
                 excited = levels[np.argmax(rises[:, cell] >= 0.9 * height), :, cell]
                 duration = float(steps @ (rises[1:, cell] > height / 2))
                 rate = 4 * speeds.max() / height
-                found.append((height, Firing(row, background, excited, rate, duration)))
-        if found:
-            tallest = max(height for height, _ in found)
-            yield [firing for height, firing in found if height > 0.8 * tallest][-1]
+                gain = height - abs(kicks[cell])
+                found.append((gain, Firing(row, background, excited, rate, duration)))
+        if found:  # the least kick that fires in full
+            most = max(gain for gain, _ in found)
+            yield next(firing for gain, firing in found if gain > 0.9 * most)
 
 
 def find_wave(cable: Cable, firing: Firing) -> Wave | None:
-    """None if no front travels: it dies, stands, or the whole cable fires at once."""
+    """None if no front lasts: it dies, or the whole cable fires at once."""
     if not cable.diffusion[firing.row] > 0:
         return None
     width, fineness = math.sqrt(cable.diffusion[firing.row] / firing.rate), 1
-    for _ in range(5):
+    for _ in range(7):
         try:
             wave = _ignite(cable, firing, width, fineness)
         except BlowUpError:  # as where an undershoot crosses a pole of the kinetics
-            if (fineness := 2 * fineness) > 4:
+            if (fineness := 2 * fineness) > 8:
                 break
             continue
         if wave is None or 0.6 < wave.width / width < 2:
@@ -113,30 +120,32 @@ def _ignite(cable: Cable, firing: Firing, width: float, fineness: int) -> Wave |
     state = firing.background[:, None] + np.outer(firing.excited - firing.background, share)
     height = firing.excited[row] - firing.background[row]
     step, t, track = 4 * most / firing.rate, 0.0, []
+    wave = None
     for _ in range(_MOST_CHUNKS):
         levels = cable.run(grid, state, step, _CHUNK)
         with np.errstate(all="ignore"):
-            change = np.abs(np.diff(levels[:, row], axis=0)).max() / abs(height)
-        if step * firing.rate < most / 16:
+            change = np.abs(np.diff(levels[:, row], axis=0)).max() / np.ptp(state[row])
+        if step * firing.rate < most / 64:
             raise BlowUpError
         if not change < 2 * most:
             step /= 2
             continue
         state, t = levels[-1], t + _CHUNK * step
         rise = (state[row] - state[row, -1]) / height
-        if rise.max() < 0.2 or abs(state[row, -1] - firing.background[row]) > 0.3 * abs(height):
+        if rise.max() < _DEAD or abs(state[row, -1] - firing.background[row]) > 0.3 * abs(height):
             return None
         front = np.flatnonzero(rise > rise.max() / 2)[-1]
         near = np.abs(grid.nodes - grid.nodes[front]) < 4 * width
         slope = np.abs(np.diff(rise[near]) / np.diff(grid.nodes[near])).max()
         position, found = grid.nodes[front], rise.max() / (4 * slope)
         track.append((t, position))
-        if position > goal or not 0.3 < found / width < 4:
+        level, step = state[row, -1] + height * rise.max() / 2, step * most / max(change, most / 2)
+        wave = Wave(cable, row, grid, state, level, position, found, 0.0, step)
+        if not 0.3 < found / width < 4:
+            break
+        if position > goal and len(track) > 1:
             then, there = track[len(track) // 2 - 1]
-            speed = (position - there) / (t - then) if t > then else 0.0
-            level = state[row, -1] + height * rise.max() / 2
-            return Wave(
-                cable, row, grid, state, level, position, found, speed, step * most / change
-            )
-        step *= min(most / change, 2)
-    return None
+            return replace(wave, speed=(position - there) / (t - then))
+        if len(track) > _SETTLED and abs(position - track[-_SETTLED][1]) < width:
+            break
+    return wave
