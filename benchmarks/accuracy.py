@@ -17,7 +17,7 @@ from solvers.cable import AXON_FORMULAS, EDGE, PROBES, PULSES, START, speed_and_
 import fhn_dolfinx as fhn
 
 ACCURACIES = (1e-2, 1e-3, 1e-4)
-PLACES = ("line", "triangles", "tetrahedra")
+PLACES = {"line": PULSES, "triangles": PULSES, "tetrahedra": ("fitzhugh-nagumo", "aliev-panfilov")}
 # The directions of the waves, and so of the strips that they run along.
 DIRECTIONS = {"triangles": np.array([0.8, 0.6]), "tetrahedra": np.array([2, 1, 2]) / 3}
 CELLS = {"triangles": (30, 3), "tetrahedra": (30, 2, 2)}  # points are about this many apart
@@ -89,7 +89,9 @@ if __name__ == "__main__":
         f"| Kinetics | Mesh | {' | '.join(f'{x:.0e}' for x in ACCURACIES)} |".replace("e-0", "e-")
     )
     print("|---" * (2 + len(ACCURACIES)) + "|")
-    for place, name in itertools.product(sys.argv[1:] or PLACES, PULSES):
+    for place, name in (
+        (place, name) for place in sys.argv[1:] or PLACES for name in PLACES[place]
+    ):
         ratios = (np.abs(errors(name, place, accuracy)) / accuracy for accuracy in ACCURACIES)
         cells = " | ".join(f"{speed:.2f} / {duration:.2f}" for speed, duration in ratios)
         print(f"| `{name}` | {place} | {cells} |", flush=True)

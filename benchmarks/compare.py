@@ -18,6 +18,18 @@ from matplotlib.figure import Figure
 OURS, RIVAL = "fhn-dolfinx", "fenicsx-beat"
 OUT = Path("results/benchmark")
 ROUNDS, PATIENCE = 7, 70  # a run is repeated until either is used up; the latter in seconds
+ATRIUM = peers.HERE.parent.parent / "shared" / "atrium"  # public data; skipped without it
+ATRIUM_SETTINGS = {
+    "no settings": {},
+    "tuned": {
+        "space.degree": 3,
+        "time.step": 0.2,
+        "time.method": "bdf",
+        "time.order": 3,
+        "time.reaction": "explicit",
+        "solver.tolerance": 0.03,
+    },
+}
 SIMPLICES = ("triangle", "tetrahedron")
 
 
@@ -34,7 +46,8 @@ class Entry:
     def measure(self):
         if self.solver == OURS:
             case = product.CASES / f"{self.settings['case']}.toml"
-            record = product.run(case, ranks=self.settings.get("ranks", 1), problem=self.problem)
+            changes = {key: x for key, x in self.settings.items() if key not in ("case", "ranks")}
+            record = product.run(case, changes, self.settings.get("ranks", 1), self.problem)
             self.error, seconds = record["error"], record["seconds"]["stepping"]
         else:
             u, seconds = peers.solve(self.solver, self.problem, self.settings) or (None, math.inf)
@@ -55,6 +68,12 @@ def our_entries():
         entries[name] = Entry(OURS, problem, float(name[-4:]), {"case": name})
         if name in ("triangles-1e-2", "tetrahedra-1e-2"):
             entries[f"{name} on two"] = Entry(OURS, problem, 1e-2, {"case": name, "ranks": 2})
+    for problem in ("spiral", "pulse"):
+        entries[problem] = Entry(OURS, problem, 1e-2, {"case": problem})
+    entries["spiral on triangles"] = Entry(
+        OURS, "spiral", 1e-2, {"case": "spiral", "mesh.cell_type": "triangle"}
+    )
+    entries["finer spiral"] = Entry(OURS, "spiral", 1e-3, {"case": "spiral", "accuracy": 5e-4})
     return entries
 
 
@@ -72,6 +91,8 @@ def table(entries):
         ]
         ratio = f"{rivals[0] / entry.seconds:.3g} ×" if rivals else ""
         settings = ", ".join(f"{key} {value}" for key, value in entry.settings.items())
+        settings = settings.replace(f"case {entry.problem}", "**no settings**")
+        settings = settings.replace("**no settings**, ", "only ")
         cells = [entry.problem, f"{entry.target:.0e}", entry.solver, settings, f"{entry.error:.2e}"]
         cells += [f"{entry.seconds:.3g}", ratio if entry.reached else "not reached in ten minutes"]
         lines.append(f"| {' | '.join(cells)} |".replace("e-0", "e-"))
@@ -80,6 +101,8 @@ def table(entries):
 
 def ratios(ours):
     pairs = {
+        "spiral, no settings against tuned triangles, in time": ("spiral", "triangles-1e-2"),
+        "pulse, no settings against tuned tetrahedra, in time": ("pulse", "tetrahedra-1e-2"),
         "adaptive steps against our best fixed step, in time": (
             "adaptive-1e-3",
             "quadrilaterals-1e-3",
@@ -92,13 +115,26 @@ def ratios(ours):
     )
 
 
+def atrium():
+    """With no settings and with an expert's, in turns."""
+    case, reference = ATRIUM / "atrium.toml", ATRIUM / "reference.csv"
+    best = dict.fromkeys(ATRIUM_SETTINGS, math.inf)
+    lines = {}
+    for name, changes in [*ATRIUM_SETTINGS.items()] * 2:
+        record = product.run(case, changes | {"output.every": 400}, activations=reference)
+        best[name] = min(best[name], record["seconds"]["stepping"])
+        lines[name] = f"- atrium, {name}: {record['error']:.2e} in {best[name]:.3g} s"
+    return "\n".join(lines.values()).replace("e-0", "e-")
+
+
 def plot(entries):
     figure = Figure(figsize=(10, 4.2), dpi=110, layout="constrained")
     curves = {}
     for entry in entries:
-        if "ranks" not in entry.settings:
+        if entry.settings.keys().isdisjoint({"ranks", "mesh.cell_type"}):
             kind = entry.settings.get("shape") or entry.settings.get("case", "")[:-5].rstrip("s")
             kind = "simplices" if kind.startswith(("tri", "tet")) else kind
+            kind = "its own choices" if entry.settings.get("case") == entry.problem else kind
             curves.setdefault(", ".join(filter(None, [entry.solver, kind])), []).append(entry)
     for axes, problem in zip(
         figure.subplots(1, 2, width_ratios=(3, 2)), ("spiral", "pulse"), strict=True
@@ -133,6 +169,7 @@ def main():
                 entry.measure()
     OUT.mkdir(parents=True, exist_ok=True)
     report = f"{processor()}\n\n{table(entries)}\n\n{ratios(ours)}\n"
+    report += f"{atrium()}\n" if ATRIUM.is_dir() else ""
     (OUT / "benchmark.md").write_text(report)
     plot(entries)
     print(report, f"Written to {OUT}", sep="\n")

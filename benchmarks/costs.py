@@ -101,6 +101,7 @@ def memory():
     changes = {
         "mesh.cells": 16,
         "time.step": 0.02,
+        "time.method": "bdf",
         "output.activation": 0.5,
         "output.pictures": False,
     }
@@ -140,9 +141,11 @@ def profile():
     import fhn_dolfinx as fhn
 
     simulation, spent = fhn.Simulation("spiral"), {}
-    parts = {"solves": (simulation._system._solvers[0], "solve")}
-    parts["products with M and K"] = simulation._system, "linear_load"
-    parts["reaction kernel"] = simulation._system._reaction.by_quadrature, "add"
+    system = simulation._system
+    parts = {"solves": (system.fields[0].solver, "solve")}
+    parts["products with M and K"] = system.fields[0].solver.operator, "add"
+    parts["kinetics"] = system.reaction.at_nodes, "correct"
+    parts["estimates of the error"] = simulation._driver.stepper._yardstick, "difference"
     for name, (owner, method) in parts.items():
 
         def timed(*arguments, name=name, function=getattr(owner, method)):  # noqa: B008
@@ -154,7 +157,8 @@ def profile():
         setattr(owner, method, timed)
     for _ in simulation._steps():
         pass
-    total = simulation._clock.seconds["stepping"]
+    spent["planning"] = simulation._clock.seconds["planning"]
+    total = simulation._clock.seconds["stepping"] + spent["planning"]
     spent["all else"] = total - sum(spent.values())
     print("the spiral's stepping:", ", ".join(f"{k} {x / total:.1%}" for k, x in spent.items()))
 

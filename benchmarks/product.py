@@ -21,8 +21,8 @@ def command(case, out, changes, ranks=1):
     return [*launcher, sys.executable, "-m", "fhn_dolfinx", "run", case, "--out", out, *settings]
 
 
-def run(case, changes=None, ranks=1, problem=None):
-    """The run's record; given a problem, with its error."""
+def run(case, changes=None, ranks=1, problem=None, activations=None):
+    """The run's record; given a problem or a file of activation times, with its error."""
     changes = {"output.pictures": False, **(changes or {})}
     with tempfile.TemporaryDirectory() as scratch:
         out, samples = Path(scratch, "out"), Path(scratch, "samples.csv")
@@ -40,4 +40,10 @@ def run(case, changes=None, ranks=1, problem=None):
         if problem:
             u = np.loadtxt(out / "probes.csv", delimiter=",", skiprows=1 + len(points), usecols=5)
             record["error"] = peers.error(problem, u)
+        if activations:
+            ours, true = (
+                np.genfromtxt(path, delimiter=",", names=True)["activation"]
+                for path in (out / "activations.csv", activations)
+            )
+            record["error"] = np.abs(ours - true).max() / true.max()
     return record

@@ -241,6 +241,7 @@ def test_discontinuous_data_is_projected():
 )
 def test_a_spiral_matches_the_spectral_reference(case):
     path, target = SHARED / "spiral" / "reference.csv", 1e-3 if "1e-3" in str(case) else 1e-2
+    target = 3.7e-3 if case == "spiral" else target
     run(case, {"output.probes": path, "output.probe_every": 400, "output.every": 400})
     reference, rows = table(path)["u"], table("out/probes.csv")
     error = np.linalg.norm(rows["u"][rows["t"] == 400] - reference)

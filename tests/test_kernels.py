@@ -11,7 +11,8 @@ import fhn_dolfinx as fhn
 from fhn_dolfinx.space import compiler
 from fhn_dolfinx.space.assembly import assemble_matrix
 from fhn_dolfinx.space.field_solver import DIRECT_LIMIT
-from fhn_dolfinx.space.vectors import Combiner
+from fhn_dolfinx.space.vectors import Combiner, Pardon
+from fhn_dolfinx.system.nodal import MILD_DECAY
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 
@@ -269,3 +270,40 @@ def test_explicit_steps_assemble_and_create_nothing(monkeypatch):
     monkeypatch.setattr("fhn_dolfinx.space.krylov.Krylov.__init__", refuse)
     monkeypatch.setattr(sympy, "diff", refuse)
     assert len(list(steps)) == 9
+
+
+@pytest.mark.parametrize("name", ["curved", "lobatto-2d"])
+def test_the_diagonal_corrector_solves_its_equations(name):
+    """M (w − p − gap) = c (M (f(e) − σ (w − e)) − K w), with M and K from the forms."""
+    mesh, space = SETTINGS[name]()
+    fields = {"u": {"diffusion": 0.1, "reaction": "v - 40*u^3"}, "v": {"reaction": "u - 9*u*v"}}
+    case = {"mesh": mesh, "space": space, "fields": fields, "time": {"end": 1}}
+    changes = {"solver.tolerance": 1e-13, "time.reaction": "diagonal"}
+    system = fhn.Simulation(fhn.load_case(case, changes))._system
+    e, p, gap = np.random.default_rng(0).uniform(0.1, 1, (3, *system.vector().shape))
+    c, w, (u, v) = 0.05, p.copy(), e
+    system.correct(c, 0.0, gap.copy(), e, w)
+    decay = np.array([np.maximum(120 * u**2 - MILD_DECAY / c, 0), 9 * u])
+    rest = w - p - gap - c * (np.array([v - 40 * u**3, u - 9 * u * v]) - decay * (w - e))
+    massed = product(system, system.weak_form.mass(), rest[0])
+    assert massed == pytest.approx(
+        -c * product(system, system.weak_form.stiffness("u"), w[0]), abs=1e-11
+    )
+    assert rest[1] == pytest.approx(0, abs=1e-13)
+
+
+def test_extents_and_pardoned_distances_equal_numpy():
+    space, random = fhn.Simulation("front")._space, np.random.default_rng(0)
+    combiner, (state, last, kinks) = (
+        Combiner(space.compiler, space.comm, 37),
+        random.normal(size=(3, 2, 37)),
+    )
+    state[1] = -np.abs(state[1])
+    change, kinks = np.abs(state - last), np.abs(kinks)
+    expected = state.min(axis=1), state.max(axis=1), change.max(axis=1)
+    assert np.array_equal(combiner.extents(state, last), expected)
+    counted = np.maximum(change - 2 * kinks, 0.1 * change)
+    distances = combiner.distances([1.0], [0], last[None], state, Pardon(kinks, 2, 0.1))
+    assert_close(
+        np.array(distances), [counted.max(axis=1), (counted**2).sum(axis=1) / counted.sum(axis=1)]
+    )

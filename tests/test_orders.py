@@ -53,7 +53,11 @@ def polynomial_in_space(time):
         ("leapfrog", 2, "explicit"),
         ("stabilised", 2, "explicit"),
         ("stabilised", 2, "implicit"),
-        *(("bdf", k, reaction) for k in range(1, 6) for reaction in ("explicit", "implicit")),
+        *(
+            ("bdf", k, reaction)
+            for k in range(1, 6)
+            for reaction in ("explicit", "diagonal", "implicit")
+        ),
     ],
 )
 def test_order_in_time(method, order, reaction, grid):

@@ -260,3 +260,18 @@ def test_a_jump_of_all_nodes_at_once_meets_the_tolerance():
     case = uniform(3, a=(0, "where(t > 1, 1, 0) - a"), b=(0, "a > 0.5"))
     state = last_state(case, {"fields.b.diffusion": 0})
     assert state["b"].x.array == pytest.approx(2 - math.log(2), abs=1e-3)
+
+
+def test_a_late_pulse_on_a_stiff_field_starts_above_the_rounding_of_the_time():
+    case = uniform(1e6 + 2, u=(0, "-1e9*u"))
+    case["stimulus"] = [{"where": "all", "start": 1e6, "duration": 5, "amplitude": 1e9}]
+    assert last_state(case)["u"].x.array == pytest.approx(1, rel=1e-3)
+
+
+def test_slivers_do_not_stop_the_solver(monkeypatch):
+    """Where a solve without a matrix runs out of patience, a matrix takes over."""
+    direct = last_state("front", {"time.end": 1})["u"].x.array
+    monkeypatch.setattr("fhn_dolfinx.space.field_solver._PATIENCE", 1)
+    simulation = fhn.Simulation(fhn.load_case("front", {"time.end": 1}))
+    assert list(simulation)[-1]["u"].x.array == pytest.approx(direct, abs=1e-8)
+    assert simulation._system.correctors()[-1].ksp.pc.getType() == "cholesky"

@@ -23,6 +23,7 @@ _MATRIX_FREE_LIMIT = {1: 0.5, 2: 0.5, 3: 200.0}
 # By dimension: the most nodes for which a factorisation beats multigrid.
 DIRECT_LIMIT = {1: 10**9, 2: 400_000, 3: 15_000}
 _PATIENCE = 300  # iterations without a matrix, after which one is assembled
+_MILD_SPREAD = 2.0  # of a damping that a preconditioner need not know of
 _STALE_RATIO = 1.5  # a preconditioner serves while c is within this factor of its own
 _PLATEAU = 12  # solves with one c, after which an exact preconditioner pays
 
@@ -143,7 +144,7 @@ class FieldSolver:
         )
         self._diagonal = space.collocated and not wishes
         self._inner = self._matrix_free
-        # With a consistent M, M D is not symmetric.
+        # CG serves a damping only if M is diagonal, since M D is not symmetric otherwise.
         matrix = shell_matrix(space.comm, space.owned, partial(operator.multiply, tolerance))
         options: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
         self._damped = Krylov(matrix, tolerance, options, {}, preconditioner=self._precondition)
@@ -177,9 +178,12 @@ class FieldSolver:
         if least > 1:  # what all nodes share is as good as a shorter step
             c, rhs = c / least, rhs / least
             damping /= least
-        return self._solve(c, rhs, damping if most > least else None)
+        return self._solve(c, rhs, damping if most > least else None, most / least)
 
-    def _solve(self, c: float, rhs: np.ndarray, damping: np.ndarray | None) -> np.ndarray:
+    def _solve(
+        self, c: float, rhs: np.ndarray, damping: np.ndarray | None, spread: float = 1.0
+    ) -> np.ndarray:
+        """`spread` is the largest damping over the least."""
         operator = self.operator
         if self._diagonal and c * self._rate == 0:
             return rhs / operator.lumped_mass
@@ -190,7 +194,8 @@ class FieldSolver:
         may_assemble = self._inner is self._matrix_free and c * self._rate > 0 and not self._wishes
         operator.c, operator.damping = c, damping
         try:
-            krylov = self._inner if damping is None else self._damped
+            plain = damping is None or (may_assemble and self._diagonal and spread < _MILD_SPREAD)
+            krylov = self._inner if plain else self._damped
             return krylov.solve(rhs, _PATIENCE if may_assemble else None)
         except RunError as error:
             if isinstance(error, BlowUpError) or not may_assemble:

@@ -105,12 +105,14 @@ class AdaptiveSteps:
             self._review(state, t, wanted)
         # The error of the extrapolated kinetics is smooth, so the next difference does not show it.
         reach = {k: min(reach[k], _reach(yardstick.gain(size) * differences[k], k)) for k in orders}
-        of_jumps = yardstick.reach_of_jumps()
-        allowed = {k: min(reach[k], yardstick.longest_step(k) / size, of_jumps) for k in orders}
+        most = min(yardstick.reach_of_jumps(), 2 ** (1 / _RUNGS) * self._longest / size)
+        allowed = {
+            k: min(reach[k], yardstick.longest_step(k) / size, _MAX_GROWTH[k], most) for k in orders
+        }
         # Order 1 serves to start and to recover. Its errors add up, and each change of its step
         # leaves a kink that makes order 2 look no better.
         best = highest if order == 1 else max(allowed, key=lambda k: (allowed[k], k))
-        growth = min(allowed[best], _MAX_GROWTH[best])
+        growth = allowed[best]
         if best > order:  # the history still carries the lower order's error
             growth = min(growth, max(reach[order], 1))
         proposal = min(memory["size"] * _on_ladder(growth), self._longest)

@@ -24,6 +24,7 @@ _ABOVE_NOISE = 30  # rounding differs with the ranks and the units, and must not
 # memory fades by a factor in each. Otherwise short steps would be free to jump across a blow-up.
 _RECENT_STEPS, _FADING = 30, 0.8
 _UNSTEADY_MOMENT = 1e-4  # of the run: how fast a formula in t is taken to change
+_TICKS = 100  # of the rounding of the time: a first step is no shorter
 _RINGING = 4.0  # the largest difference of levels after a kink, over the kink, is 3.0 for BDF 5
 _SPREAD = 0.5  # of the largest kink: what diffusion hands on to other nodes
 # Along a smooth front, the largest error is about twice the typical one. With jumps, some node is
@@ -60,7 +61,7 @@ class Yardstick:
         self._memory.update(segment=longest, recent=longest)
         self.review(state, t, longest)
         # With one level to go by, the whole change counts as error.
-        return self._tolerance * self._memory["moment"]
+        return min(self._tolerance * self._memory["moment"], longest)
 
     def measure(self, state: np.ndarray, last: np.ndarray, size: float) -> None:
         """Find the error that each field may have in this step."""
@@ -132,7 +133,7 @@ class Yardstick:
                 jacobians, size / 2, has_diagonal=self._reaction == "diagonal"
             )
         memory.update(
-            moment=1 / max(fastest, 1 / longest),
+            moment=max(1 / max(fastest, 1 / longest), _TICKS * math.ulp(t) / self._tolerance),
             growth=growth,
             gain_rate=gain / size,
             exchange_rate=loops / size,

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..geometry.shapes import scrambled
-from ..parallel import largest
+from ..parallel import collectively, largest
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from .fields import Field
@@ -43,9 +43,10 @@ class Sample:
         cells = np.flatnonzero(chosen)
         self._dofs = space.dofs[cells]
         self._diffusion = np.zeros((len(cells), len(fields)))
-        for field in fields:
-            along, _ = tissue.diffusivities(field.name, domain.centre, cells)
-            self._diffusion[:, field.row] = along[:, 0]
+        with collectively(self._comm):
+            for field in fields:
+                along, _ = tissue.diffusivities(field.name, domain.centre, cells)
+                self._diffusion[:, field.row] = along[:, 0]
 
     def jacobians(self, state: np.ndarray, t: float) -> np.ndarray:
         """Of this rank's cells: (cells, rates, fields). What is not finite is left out."""
