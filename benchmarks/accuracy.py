@@ -89,9 +89,8 @@ if __name__ == "__main__":
         f"| Kinetics | Mesh | {' | '.join(f'{x:.0e}' for x in ACCURACIES)} |".replace("e-0", "e-")
     )
     print("|---" * (2 + len(ACCURACIES)) + "|")
-    for place, name in (
-        (place, name) for place in sys.argv[1:] or PLACES for name in PLACES[place]
-    ):
-        ratios = (np.abs(errors(name, place, accuracy)) / accuracy for accuracy in ACCURACIES)
-        cells = " | ".join(f"{speed:.2f} / {duration:.2f}" for speed, duration in ratios)
-        print(f"| `{name}` | {place} | {cells} |", flush=True)
+    for place in sys.argv[1:] or PLACES:
+        for name in PLACES[place]:
+            ratios = (np.abs(errors(name, place, accuracy)) / accuracy for accuracy in ACCURACIES)
+            cells = " | ".join(f"{speed:.2f} / {duration:.2f}" for speed, duration in ratios)
+            print(f"| `{name}` | {place} | {cells} |", flush=True)

@@ -154,7 +154,8 @@ class Krylov:
         self.iterations += self.ksp.its
         reason = self.ksp.getConvergedReason()
         if reason < 0:
-            if not self._rhs.norm() < LARGEST:
+            overflowed = _REASONS[reason] == "DIVERGED_NANORINF" and not self._wishes
+            if overflowed or not self._rhs.norm() < LARGEST:
                 raise BlowUpError
             raise RunError(
                 f"the linear solver failed with {_REASONS[reason]} after {self.ksp.its} "

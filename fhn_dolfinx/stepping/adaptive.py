@@ -66,6 +66,8 @@ class AdaptiveSteps:
             memory["held"] += 1
             if error > 1:
                 self._reject(size, error, order if len(history) > 1 else 0)
+                if self._failures == 1 and memory["reviewed_size"] > 4 * size:
+                    self._review(history[0], t, size)  # near a blow-up, no step is held
                 continue
             self._yardstick.accept(size)
             memory["unreviewed"] += 1
