@@ -18,18 +18,18 @@ from petsc4py import PETSc
 from . import __version__
 from .case.loading import CaseSource, load_case
 from .errors import InputError, RunError, located
-from .folder import Folder
-from .observers.checkpoints import CHECKPOINT, Checkpoint, write_checkpoint
 from .observers.errors import Errors
-from .observers.identity import identity_of, keys_at_default
 from .observers.observer import Schedule
 from .observers.progress import Progress
 from .observers.selection import observers_of, output_points
-from .observers.slabs import Layout
 from .parallel import on_root
-from .record import RECORD, write_record
 from .runtime import catching_stop_signals
 from .simulation import Simulation, State
+from .storage.checkpoints import CHECKPOINT, Checkpoint, write_checkpoint
+from .storage.folder import Folder
+from .storage.identity import identity_of, keys_at_default
+from .storage.record import RECORD, write_record
+from .storage.slabs import Layout
 
 _FLUSH_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 300

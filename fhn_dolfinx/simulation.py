@@ -14,7 +14,6 @@ from .case.loading import CaseSource, load_case
 from .errors import InputError, located, suggestion, warn
 from .geometry.building import build_domain
 from .geometry.domain import Domain
-from .observers.checkpoints import stored_fields
 from .parallel import on_root
 from .planning.planner import Planner
 from .planning.watch import Watch
@@ -23,6 +22,7 @@ from .space.discretisation import Discretisation
 from .space.tissue import Tissue
 from .stepping.driver import Driver
 from .stepping.history import Step
+from .storage.checkpoints import stored_fields
 from .system.initial import initial_state
 from .system.system import System
 

@@ -13,10 +13,10 @@ from support import MESHES, last_state, run, table
 from test_steps import laplacian
 
 import fhn_dolfinx as fhn
-from fhn_dolfinx.case.formula import parse
-from fhn_dolfinx.case.intervals import bounds
-from fhn_dolfinx.case.limits import with_limits
-from fhn_dolfinx.case.symbolic import X, Y, evaluate
+from fhn_dolfinx.formulas.intervals import bounds
+from fhn_dolfinx.formulas.limits import with_limits
+from fhn_dolfinx.formulas.parsing import parse
+from fhn_dolfinx.formulas.symbolic import X, Y, evaluate
 
 pytestmark = pytest.mark.filterwarnings("ignore:the (mesh|run) is")
 

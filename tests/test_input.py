@@ -12,10 +12,10 @@ from support import MESHES, run, table, write_case
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.builtin import BUILT_IN
-from fhn_dolfinx.case.formula import parse
 from fhn_dolfinx.case.points import load_points
 from fhn_dolfinx.case.schema import Stimulus, Time
-from fhn_dolfinx.case.symbolic import evaluate
+from fhn_dolfinx.formulas.parsing import parse
+from fhn_dolfinx.formulas.symbolic import evaluate
 from fhn_dolfinx.stepping.grids import Grid, segments
 
 SMALL = {

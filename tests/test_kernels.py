@@ -8,10 +8,10 @@ import sympy
 from support import MESHES, last_state
 
 import fhn_dolfinx as fhn
-from fhn_dolfinx.space import compiler
+from fhn_dolfinx.kernels import compiler
+from fhn_dolfinx.kernels.vectors import Combiner, Pardon
+from fhn_dolfinx.solvers.field_solver import DIRECT_LIMIT
 from fhn_dolfinx.space.assembly import assemble_matrix
-from fhn_dolfinx.space.field_solver import DIRECT_LIMIT
-from fhn_dolfinx.space.vectors import Combiner, Pardon
 from fhn_dolfinx.system.nodal import MILD_DECAY
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")

@@ -28,7 +28,7 @@ from fhn_dolfinx.case.schema import PLANNED_KEYS
 from fhn_dolfinx.planning import memory
 from fhn_dolfinx.planning.planner import Planner
 from fhn_dolfinx.planning.resolution import spacing_for
-from fhn_dolfinx.record import flattened
+from fhn_dolfinx.storage.record import flattened
 
 pytestmark = pytest.mark.filterwarnings("error::fhn_dolfinx.CaseWarning")
 

@@ -9,12 +9,23 @@ import numpy as np
 import sympy
 
 from ..errors import InputError, located, suggestion, warn
-from .formula import Formula, parse
-from .intervals import Interval, bounds
-from .kinetics import PRESETS
-from .limits import with_limits
+from ..formulas.intervals import Interval, bounds
+from ..formulas.limits import with_limits
+from ..formulas.parsing import Formula, parse
+from ..formulas.symbolic import (
+    COORDINATES,
+    Power,
+    T,
+    Where,
+    X,
+    Y,
+    Z,
+    evaluate,
+    jacobian_of,
+    switches,
+)
+from ..kinetics.presets import PRESETS
 from .schema import Anisotropy, Case, Place
-from .symbolic import COORDINATES, Power, T, Where, X, Y, Z, evaluate, jacobian_of, switches
 
 
 @dataclass(frozen=True)

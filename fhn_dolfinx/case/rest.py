@@ -7,8 +7,8 @@ import numpy as np
 import sympy
 
 from ..errors import warn
+from ..formulas.symbolic import T, evaluate
 from .equations import Equations
-from .symbolic import T, evaluate
 
 type Values = Mapping[sympy.Symbol, Any]
 

@@ -3,8 +3,8 @@
 import math
 
 from ..errors import InputError, located, suggestion
-from .formula import check_name, words_in
-from .kinetics import DEFAULT_PRESET, PRESETS
+from ..formulas.parsing import check_name, words_in
+from ..kinetics.presets import DEFAULT_PRESET, PRESETS
 from .schema import Case, FieldTable, Mesh, Output, Space, Stimulus, Time, gives, suggest
 
 MAX_FIELDS = 64

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 
-from .kinetics import PRESETS
+from ..kinetics.presets import PRESETS
 
 CASE_FORMAT = 1
 DEFAULT_ACCURACY = 1e-3

@@ -7,12 +7,12 @@ from mpi4py import MPI
 import numpy as np
 
 from ..parallel import on_root
-from ..record import replace_file
 from ..stepping.history import Step
+from ..storage.record import replace_file
+from ..storage.tables import row_text
 from .beats import Beats
 from .observer import Memory, Nodal, Observer
 from .probes import PointValues
-from .tables import row_text
 
 
 class Activations(Observer):

@@ -10,7 +10,7 @@ from ..parallel import collectively
 from ..space.collocation import gauss
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
-from .tables import TableSampler, row_text
+from ..storage.tables import TableSampler, row_text
 
 
 class Ecg(TableSampler):

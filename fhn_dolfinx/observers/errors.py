@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..case.symbolic import T
+from ..formulas.symbolic import T
 from ..geometry import shapes
 from ..geometry.domain import measures
 from ..parallel import collectively

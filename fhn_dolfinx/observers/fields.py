@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from ..geometry import shapes
+from ..storage.slabs import Layout
+from ..storage.vtkhdf import Series
 from .observer import Memory, Sampler
-from .slabs import Layout
-from .vtkhdf import Series
 
 
 class Fields(Sampler):

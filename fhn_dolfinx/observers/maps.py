@@ -9,10 +9,10 @@ import numpy as np
 from ..geometry import shapes
 from ..geometry.domain import inverses
 from ..stepping.history import Step
+from ..storage.slabs import Layout
+from ..storage.vtkhdf import Series
 from .beats import Beats
 from .observer import Memory, Nodal, Observer
-from .slabs import Layout
-from .vtkhdf import Series
 
 _NAMES = ("activation", "recovery", "duration", "velocity")
 

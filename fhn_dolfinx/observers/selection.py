@@ -9,13 +9,13 @@ from ..case.rules import main_field
 from ..case.schema import Case
 from ..parallel import on_root
 from ..space.tissue import Tissue
+from ..storage.slabs import Layout
 from .activation import Activations
 from .ecg import Ecg
 from .fields import Fields
 from .maps import Maps
 from .observer import Observer
 from .probes import Probes, place_probes
-from .slabs import Layout
 from .steps import StepLog
 from .tips import Tips
 

@@ -7,8 +7,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..stepping.history import Step
+from ..storage.tables import Table, row_text
 from .observer import Memory, Nodal, Observer
-from .tables import Table, row_text
 
 
 class StepLog(Observer):

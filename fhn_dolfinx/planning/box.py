@@ -8,7 +8,7 @@ import sympy
 
 from ..case.equations import Equations, is_condition
 from ..case.schema import Case
-from ..case.symbolic import COORDINATES, at_points, evaluate, switches
+from ..formulas.symbolic import COORDINATES, at_points, evaluate, switches
 from ..geometry.box import pieces
 from ..geometry.places import parts_of
 from ..geometry.shapes import sub_entities

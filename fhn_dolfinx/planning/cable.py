@@ -10,7 +10,7 @@ import sympy
 
 from ..case.equations import Equations
 from ..geometry import shapes
-from ..space.compiler import Compiler, c_function, kernel_source
+from ..kernels.compiler import Compiler, c_function, kernel_source
 from ..system.nodal import MILD_DECAY, Role, nodal_source
 
 

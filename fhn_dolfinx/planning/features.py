@@ -13,8 +13,8 @@ from ..case.equations import Equations, Term
 from ..case.rest import find_rest
 from ..case.rules import main_field
 from ..case.schema import Case
-from ..case.symbolic import COORDINATES, T, evaluate, has_jumps
-from ..space.compiler import Compiler
+from ..formulas.symbolic import COORDINATES, T, evaluate, has_jumps
+from ..kernels.compiler import Compiler
 from ..system.sample import exchange
 from .cable import Cable
 from .survey import Survey

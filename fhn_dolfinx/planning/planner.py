@@ -10,16 +10,16 @@ import numpy as np
 
 from ..case.equations import Equations
 from ..case.schema import Case, gives, open_keys
+from ..kernels.compiler import Compiler
 from ..parallel import on_root
 from ..runtime import Clock
-from ..space.compiler import Compiler
 from ..space.tissue import Tissue
+from ..storage.choices import stored_choices
 from . import box, elements, steps
 from .demand import Demand
 from .features import features_of
 from .memory import MemoryLimit
 from .plan import Plan
-from .stored import stored_choices
 from .survey import TENSOR_CELLS, Survey, survey_of, survey_of_box
 
 type Choices = dict[str, Any]  # by dotted keys

@@ -17,7 +17,7 @@ from ..case.equations import Equations
 from ..case.rules import main_field
 from ..case.validation import validate
 from ..errors import warn
-from ..record import flattened, read_record, replace_file, write_record
+from ..storage.record import flattened, read_record, replace_file, write_record
 from . import curves, pictures
 from .results import Frames, read_table
 

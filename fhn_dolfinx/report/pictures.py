@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from ..case.equations import Equations
-from ..case.symbolic import T, at_points, evaluate
+from ..formulas.symbolic import T, at_points, evaluate
 from .results import Frames
 from .scene import COLOURS, Scene, limits_of
 

@@ -1,1 +1,1 @@
-"""The discrete system M w′ = F(w) + S(t) − K w, and the solves with it."""
+"""The mathematics: collocation, UFL forms, boundary conditions and tissue."""

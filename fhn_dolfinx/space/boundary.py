@@ -6,8 +6,8 @@ import numpy as np
 
 from ..case.equations import Term
 from ..case.schema import Case
-from ..case.symbolic import T, at_points, evaluate
 from ..errors import InputError, located, warn
+from ..formulas.symbolic import T, at_points, evaluate
 from ..parallel import collectively
 from .discretisation import Discretisation
 from .tissue import Tissue

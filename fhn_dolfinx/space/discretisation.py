@@ -9,10 +9,10 @@ import numpy as np
 
 from ..case.schema import Space
 from ..geometry.domain import Domain
+from ..kernels.compiler import Compiler
 from ..parallel import Halo
 from ..runtime import Clock
 from .collocation import collocation_rule
-from .compiler import Compiler
 
 
 class Discretisation:

@@ -9,7 +9,7 @@ import ufl
 from ufl import Argument, Form, Measure, avg, dot, grad, inner, jump
 from ufl.core.expr import Expr
 
-from ..case.symbolic import SMOOTH_FUNCTIONS, Operations, translate
+from ..formulas.symbolic import SMOOTH_FUNCTIONS, Operations, translate
 
 _SAME_DIFFUSION = 1e-4  # a smaller relative jump is that of an interpolant, not of the tissue
 _WHOLE = 2.0**52  # from here on, every double is a whole number

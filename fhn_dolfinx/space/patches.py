@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..case.intervals import bounds
-from ..case.symbolic import COORDINATES, at_points, evaluate, switches
+from ..formulas.intervals import bounds
+from ..formulas.symbolic import COORDINATES, at_points, evaluate, switches
 from ..geometry import shapes
 from ..geometry.domain import measures
 from ..geometry.refinement import children

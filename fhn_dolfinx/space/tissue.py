@@ -8,8 +8,8 @@ import sympy
 
 from ..case.equations import Diffusion, Equations, Term, is_condition
 from ..case.schema import Case
-from ..case.symbolic import COORDINATES, T, at_points, evaluate, has_jumps
 from ..errors import InputError, located
+from ..formulas.symbolic import COORDINATES, T, at_points, evaluate, has_jumps
 from ..geometry import fibres, shapes
 from ..geometry.domain import Cells, Domain, inverses
 from ..geometry.places import Places

@@ -13,7 +13,7 @@ import ufl
 from ufl.core.expr import Expr
 
 from ..case.equations import Term
-from ..case.symbolic import COORDINATES, T
+from ..formulas.symbolic import COORDINATES, T
 from . import forms
 from .boundary import Conditions, Patch
 from .discretisation import Discretisation

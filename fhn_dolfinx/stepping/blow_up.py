@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Case
-from ..case.symbolic import T
 from ..errors import BlowUpError
-from ..space.krylov import LARGEST
+from ..formulas.symbolic import T
+from ..solvers.krylov import LARGEST
 from ..system.fields import Field
 from ..system.system import System
 from .history import History

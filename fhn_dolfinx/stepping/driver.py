@@ -7,7 +7,7 @@ import numpy as np
 
 from ..case.schema import Case
 from ..errors import BlowUpError, InputError, RunError
-from ..space.spectrum import largest_eigenvalue
+from ..solvers.spectrum import largest_eigenvalue
 from ..system.system import System
 from .adaptive import AdaptiveSteps
 from .bdf import Bdf

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..space.vectors import Combiner, Distances, Pardon
+from ..kernels.vectors import Combiner, Distances, Pardon
 from .polynomials import value_weights
 
 

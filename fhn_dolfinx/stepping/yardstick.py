@@ -10,8 +10,8 @@ import numpy as np
 
 from ..case.schema import Time
 from ..errors import BlowUpError
-from ..space.krylov import LARGEST
-from ..space.vectors import Pardon
+from ..kernels.vectors import Pardon
+from ..solvers.krylov import LARGEST
 from ..system.system import System
 from .history import History
 from .polynomials import value_weights

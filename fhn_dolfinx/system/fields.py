@@ -7,11 +7,11 @@ import sympy
 
 from ..case.equations import Term
 from ..case.schema import Case
-from ..case.symbolic import has_jumps
-from ..space.batches import Batches
+from ..formulas.symbolic import has_jumps
+from ..kernels.batches import Batches
+from ..solvers.field_solver import FieldOperator, FieldSolver
 from ..space.boundary import Dirichlet, boundary_conditions
 from ..space.discretisation import Discretisation
-from ..space.field_solver import FieldOperator, FieldSolver
 from ..space.tissue import Tissue
 from ..space.weak_form import WeakForm
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from ..case.equations import Term
 from ..case.rest import rest_state
-from ..case.symbolic import T
+from ..formulas.symbolic import T
 from ..geometry import shapes
 from ..geometry.domain import measures
 from ..parallel import collectively
+from ..solvers.field_solver import FieldOperator
 from ..space.discretisation import Discretisation
-from ..space.field_solver import FieldOperator
 from ..space.patches import Patches
 from ..space.tissue import Tissue, Values
 from .fields import Field

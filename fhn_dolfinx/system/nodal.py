@@ -8,11 +8,11 @@ import numpy as np
 import sympy
 
 from ..case.equations import Term
-from ..case.symbolic import T, jacobian_of, switches
-from ..space.batches import Batches
-from ..space.c_text import c_formulas, c_table
-from ..space.compiler import c_function, kernel_source
-from ..space.loads import Hoisting
+from ..formulas.symbolic import T, jacobian_of, switches
+from ..kernels.batches import Batches
+from ..kernels.c_text import c_formulas, c_table
+from ..kernels.compiler import c_function, kernel_source
+from ..kernels.loads import Hoisting
 from ..space.tissue import Tissue
 from .fields import Field
 

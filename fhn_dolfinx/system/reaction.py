@@ -7,8 +7,8 @@ import numpy as np
 import sympy
 
 from ..case.equations import Term
-from ..space.batches import Batches
-from ..space.loads import Load
+from ..kernels.batches import Batches
+from ..kernels.loads import Load
 from ..space.tissue import Tissue
 from .fields import Field
 from .nodal import NodalKinetics

@@ -9,12 +9,12 @@ import sympy
 
 from ..case.equations import Term
 from ..case.schema import Case, Place
-from ..case.symbolic import T, Where, evaluate
 from ..errors import located
+from ..formulas.symbolic import T, Where, evaluate
 from ..geometry.places import parts_of
+from ..kernels.batches import Batches
+from ..kernels.loads import Load
 from ..space.assembly import FormLoad
-from ..space.batches import Batches
-from ..space.loads import Load
 from ..space.patches import Patches
 from ..space.tissue import Tissue
 from ..space.weak_form import WeakForm

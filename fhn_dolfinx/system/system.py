@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from ..case.schema import Case
-from ..space.block_solver import AssembledBlocks, BlockSolver, MatrixFreeBlocks
+from ..kernels.vectors import Combiner
+from ..solvers.block_solver import AssembledBlocks, BlockSolver, MatrixFreeBlocks
+from ..solvers.field_solver import FieldOperator
+from ..solvers.krylov import Krylov
 from ..space.discretisation import Discretisation
-from ..space.field_solver import FieldOperator
-from ..space.krylov import Krylov
 from ..space.tissue import Tissue
-from ..space.vectors import Combiner
 from .fields import Field, FieldMaker
 from .reaction import Reaction
 from .sample import Sample

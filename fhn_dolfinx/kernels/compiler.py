@@ -105,7 +105,7 @@ def _sole_use(folder: Path) -> Iterator[None]:
 
 
 def kernel_source(name: str) -> str:
-    return (Path(__file__).with_name("kernels") / name).read_text(encoding="utf-8")
+    return (Path(__file__).with_name("c") / name).read_text(encoding="utf-8")
 
 
 def c_function(library: ctypes.CDLL, name: str, signature: str) -> Callable[..., None]:

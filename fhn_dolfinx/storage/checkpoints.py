@@ -9,11 +9,11 @@ import h5py
 import numpy as np
 
 from ..errors import InputError, located, warn
+from ..observers.observer import Nodal
 from ..parallel import collectively, on_root
-from ..record import draft_of, flattened, synchronise
 from ..space.discretisation import Discretisation
 from .identity import space_identity
-from .observer import Nodal
+from .record import draft_of, flattened, synchronise
 from .slabs import Layout, new_file, reserve, write_rows
 
 CHECKPOINT = "checkpoint.h5"

@@ -14,11 +14,11 @@ from petsc4py import PETSc
 
 from ..case.equations import Equations
 from ..errors import BlowUpError, RunError
-from .assembly import fix_rows
-from .discretisation import Discretisation
+from ..space.assembly import fix_rows
+from ..space.discretisation import Discretisation
+from ..space.weak_form import WeakForm
 from .field_solver import DIRECT_LIMIT, FieldSolver
 from .krylov import LARGEST, Krylov, Options, direct_options, needs_matrix, shell_matrix
-from .weak_form import WeakForm
 
 type Slopes = Callable[[np.ndarray, float, float, np.ndarray, np.ndarray], None]
 

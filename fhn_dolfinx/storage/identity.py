@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Case
-from ..record import flattened
 from ..space.discretisation import Discretisation
+from .record import flattened
 
 
 def space_identity(space: Discretisation) -> dict[str, Any]:

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..geometry import shapes
 from ..geometry.domain import measures
+from ..space.discretisation import Discretisation
 from . import compiler
-from .discretisation import Discretisation
 from .vectors import aligned
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..errors import InputError
+from ..observers.observer import Memory, Sampler
 from ..parallel import collectively
-from ..record import replace_file, synchronise
-from .observer import Memory, Sampler
+from .record import replace_file, synchronise
 
 
 def row_text(values: Iterable[float | None]) -> str:

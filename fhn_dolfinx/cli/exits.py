@@ -10,8 +10,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from .errors import CaseWarning, InputError, RunError
-from .runtime import STOP_SIGNALS
+from ..errors import CaseWarning, InputError, RunError
+from ..runtime import STOP_SIGNALS
 
 _PATIENCE = 3.0  # seconds for the other ranks to arrive with the same error
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")

@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import sympy
 
-from ..case.symbolic import SMOOTH_FUNCTIONS, translate
+from ..formulas.symbolic import SMOOTH_FUNCTIONS, translate
 
 _C = {
     **{name: name + "({})" for name in SMOOTH_FUNCTIONS},

@@ -6,11 +6,11 @@ import numpy as np
 import sympy
 
 from ..case.equations import Term
-from ..case.symbolic import T, Where
+from ..formulas.symbolic import T, Where
+from ..space.tissue import Tissue
 from .batches import Batches
 from .c_text import c_formulas, c_table
 from .compiler import c_function, kernel_source
-from .tissue import Tissue
 
 
 class Load:

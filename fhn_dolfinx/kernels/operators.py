@@ -6,9 +6,9 @@ import basix
 import numpy as np
 
 from ..geometry.domain import inverses, measures
+from ..space.tissue import Tissue
 from .batches import Batches
 from .compiler import c_function, kernel_source
-from .tissue import Tissue
 
 
 class CellOperator:

@@ -12,10 +12,10 @@ from typing import Annotated, Any
 
 import typer
 
-from . import __version__
-from .errors import InputError, suggestion
+from .. import __version__
+from ..errors import InputError, suggestion
+from ..runtime import load_dolfinx
 from .exits import is_first_rank, reporting
-from .runtime import load_dolfinx
 
 app = typer.Typer(
     add_completion=False,
@@ -103,7 +103,7 @@ def run(
 def init(name: Annotated[str | None, typer.Argument()] = None, debug: Debug = False) -> None:
     """Write a built-in case as NAME.toml, to edit. Without a name, list them."""
     with _reporting():
-        from .case.builtin import BUILT_IN
+        from ..case.builtin import BUILT_IN
 
         if name is not None and name not in BUILT_IN:
             raise InputError(f'no built-in case "{name}". {suggestion(name, BUILT_IN)}')
@@ -159,7 +159,7 @@ def plot(folder: Annotated[Path, typer.Argument(metavar="DIR")], debug: Debug = 
     """Make pictures, a movie and report.html from a run's results."""
     with _reporting():
         if is_first_rank():
-            from .report import page
+            from ..report import page
 
             for path in page.plot(folder):
                 print(path)
@@ -168,7 +168,7 @@ def plot(folder: Annotated[Path, typer.Argument(metavar="DIR")], debug: Debug = 
 @app.command()
 def schema() -> None:
     """Print the JSON Schema of case files, for completion in editors."""
-    from .case.schema import Case
+    from ..case.schema import Case
 
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     print(json.dumps(dialect | Case.model_json_schema(), indent=2))

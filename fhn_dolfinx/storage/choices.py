@@ -7,7 +7,7 @@ import numpy as np
 
 from ..case.schema import DEFAULT_ACCURACY, Case, gives
 from ..errors import InputError
-from ..record import flattened, read_record
+from .record import flattened, read_record
 
 _UNRECORDED = {"space.reaction": "quadrature"}  # by the earliest records
 _FIXED_DEFAULTS = _UNRECORDED | {"time.tolerance": 1e-4, "time.reaction": "explicit"}

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from ..parallel import collectively, on_root
-from ..record import draft_of, synchronise
+from .record import draft_of, synchronise
 from .slabs import Layout, new_file, reserve, write_rows
 from .tables import lost
 

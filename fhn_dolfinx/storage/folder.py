@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterable
 from pathlib import Path
 
-from .errors import InputError, RunError, warn
+from ..errors import InputError, RunError, warn
 from .record import RECORD, draft_of, read_record
 
 _LOCK_SECONDS = 1.0  # the ranks of a killed run take a moment to go

@@ -9,13 +9,13 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..errors import BlowUpError, RunError
-from .assembly import assemble_matrix, fix_rows, widen
-from .batches import Batches
-from .boundary import Dirichlet
+from ..kernels.batches import Batches
+from ..kernels.operators import CellOperator
+from ..space.assembly import assemble_matrix, fix_rows, widen
+from ..space.boundary import Dirichlet
+from ..space.tissue import Tissue
+from ..space.weak_form import WeakForm
 from .krylov import LARGEST, Krylov, Options, direct_options, needs_matrix, shell_matrix
-from .operators import CellOperator
-from .tissue import Tissue
-from .weak_form import WeakForm
 
 # By dimension. Beyond this c γ/h², cell-wise solves need more iterations than a matrix costs,
 # at a tolerance of 1e-6.

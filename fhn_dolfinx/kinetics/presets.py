@@ -1,4 +1,4 @@
-"""The kinetics presets of `kinetics.toml`."""
+"""The kinetics presets of `presets.toml`."""
 
 import tomllib
 from dataclasses import dataclass, field

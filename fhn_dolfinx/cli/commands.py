@@ -5,18 +5,18 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from .case.loading import load_case, parse_setting
-from .case.schema import Case, Mesh
-from .convergence import Level, Study
-from .geometry.building import build_domain
-from .geometry.description import describe
-from .observers.tables import row_text
-from .parallel import on_root
-from .planning.memory import estimated_memory
-from .planning.plan import Plan
-from .record import flattened, replace_file
-from .runner import Run
-from .runtime import print_line
+from ..case.loading import load_case, parse_setting
+from ..case.schema import Case, Mesh
+from ..convergence import Level, Study
+from ..geometry.building import build_domain
+from ..geometry.description import describe
+from ..parallel import on_root
+from ..planning.memory import estimated_memory
+from ..planning.plan import Plan
+from ..runner import Run
+from ..runtime import print_line
+from ..storage.record import flattened, replace_file
+from ..storage.tables import row_text
 
 WORLD = MPI.COMM_WORLD
 
@@ -149,7 +149,7 @@ def converge(source: str, settings: list[str], axis: str, levels: int, out: Path
     table = folder / f"convergence-{axis}.csv"
 
     def write() -> None:
-        from .report.curves import convergence  # Matplotlib is slow to load
+        from ..report.curves import convergence  # Matplotlib is slow to load
 
         replace_file(
             table, ",".join(columns) + "\n" + "".join(row_text(row(x)) for x in study.levels)

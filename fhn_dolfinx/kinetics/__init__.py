@@ -1,0 +1,1 @@
+"""The kinetics that a case can name. Nothing here imports DOLFINx."""

@@ -1,0 +1,1 @@
+"""PETSc: the solves of one field, and those of the block corrector."""
