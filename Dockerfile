@@ -1,5 +1,8 @@
 ARG BASE=debian:13.1-slim
-FROM ${BASE}
+# DOLFINx has a wheel for x86-64 alone. An ARM host emulates it.
+FROM --platform=linux/amd64 ${BASE}
+RUN test "$(uname -m)" = x86_64 \
+    || { echo "error: this image needs x86-64. On ARM, use conda: see docs/installation.md" >&2; exit 1; }
 
 # The compiler stays: each new model is compiled when it first runs.
 RUN apt-get update \

@@ -1,17 +1,21 @@
-# make run: the built-in spiral.  make test, make lint, make benchmark: as they say.
+# make run: the built-in spiral.  make test, make test-all, make lint, make benchmark: as they say.
 RANKS ?= 2
 export PATH := $(CURDIR)/.venv/bin:$(PATH)
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: run test lint benchmark install
+.PHONY: run test test-all lint benchmark install
 
 run: install
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python -m fhn_dolfinx
 
 test: .venv/with-test
-	$(BIN)/python -m pytest -q -n 2 -m "not mpi"
-	$(BIN)/python -m pytest -q -m mpi
+	$(BIN)/python -m pytest -q -n 2 -m "not mpi and not slow"
+	$(BIN)/python -m pytest -q -m "mpi and not slow"
+
+test-all: test
+	$(BIN)/python -m pytest -q -n 2 -m "slow and not mpi"
+	$(BIN)/python -m pytest -q -m "slow and mpi"
 
 lint: .venv/with-lint
 	$(BIN)/ruff check .

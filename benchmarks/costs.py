@@ -29,7 +29,7 @@ def in_process(case, changes):
     import fhn_dolfinx as fhn
 
     simulation, process = fhn.Simulation(fhn.load_case(case, changes)), psutil.Process()
-    marks = [(time.perf_counter(), process.memory_info().rss) for _ in simulation._steps()]
+    marks = [(time.perf_counter(), process.memory_info().rss) for _ in simulation._problem.steps()]
     seconds, memory = np.transpose(marks)
     return simulation, np.diff(seconds), memory
 
@@ -93,7 +93,9 @@ def iterations():
             "time.method": "bdf",
         }
         simulation = in_process("example1", changes | {"time.order": 1})[0]
-        counts = [k.iterations / k.solves for k in simulation._system.correctors() if k.solves]
+        counts = [
+            k.iterations / k.solves for k in simulation._problem.system.correctors() if k.solves
+        ]
         print(f"example1 on {cells}² squares: {counts[0]:.1f} iterations a solve for u")
 
 
@@ -141,11 +143,11 @@ def profile():
     import fhn_dolfinx as fhn
 
     simulation, spent = fhn.Simulation("spiral"), {}
-    system = simulation._system
+    system = simulation._problem.system
     parts = {"solves": (system.fields[0].solver, "solve")}
     parts["products with M and K"] = system.fields[0].solver.operator, "add"
     parts["kinetics"] = system.reaction.at_nodes, "correct"
-    parts["estimates of the error"] = simulation._driver.stepper._yardstick, "difference"
+    parts["estimates of the error"] = simulation._problem.driver.stepper._yardstick, "difference"
     for name, (owner, method) in parts.items():
 
         def timed(*arguments, name=name, function=getattr(owner, method)):  # noqa: B008
@@ -155,10 +157,10 @@ def profile():
             return result
 
         setattr(owner, method, timed)
-    for _ in simulation._steps():
+    for _ in simulation._problem.steps():
         pass
-    spent["planning"] = simulation._clock.seconds["planning"]
-    total = simulation._clock.seconds["stepping"] + spent["planning"]
+    spent["planning"] = simulation._problem.clock.seconds["planning"]
+    total = simulation._problem.clock.seconds["stepping"] + spent["planning"]
     spent["all else"] = total - sum(spent.values())
     print("the spiral's stepping:", ", ".join(f"{k} {x / total:.1%}" for k, x in spent.items()))
 

@@ -71,6 +71,8 @@ for axes, ((example, varied), printed) in zip(
 ):
     sizes = [2.0 ** -(row + (2 if varied == "h" else 4)) for row in range(ROWS)]
     ours = [tuple(errors(example, varied, size)) for size in sizes]
+    if example == "example1":
+        assert abs(math.log2(ours[0][0] / ours[1][0]) - (5 if varied == "h" else 2)) < 0.4
     lines.append(
         f"\n{example}\n{varied:>10}{'our u':>10}{'our v':>10}{'paper u':>10}{'paper v':>10}"
     )

@@ -4,6 +4,8 @@ import sys
 
 from mpi4py import MPI
 
+import numpy as np
+
 import fhn_dolfinx as fhn
 
 # The tip is where the front (u = 0.5) meets the back of the wave (v = 0.05). It is found at each
@@ -15,3 +17,5 @@ if "--small" in sys.argv:
 result = fhn.run(fhn.load_case("spiral", changes), "results/spiral_tip", overwrite=True)
 if MPI.COMM_WORLD.rank == 0:
     fhn.plot(result.folder)  # tips.png
+    tips = np.genfromtxt(result.folder / "tips.csv", delimiter=",", names=True)
+    assert abs(tips["charge"][tips["t"] == result.time].sum()) == 1  # the front has one free end

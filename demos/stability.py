@@ -27,15 +27,20 @@ def growth(method, z):
     return (max(sizes[-4:]) / max(sizes[-16:-12])) ** (1 / 6)
 
 
+def radius(z):
+    return max(abs(np.roots([3 + 2 * z, 6 * z - 2, -1])))
+
+
 steps = np.geomspace(0.7, 8, 3 if "--small" in sys.argv else 16)
 dense = np.geomspace(0.7, 8, 200)
-radius = [max(abs(np.roots([3 + 2 * z, 6 * z - 2, -1]))) for z in dense]
+leapfrog, stabilised = ([growth(name, z) for z in steps] for name in ("leapfrog", "stabilised"))
+assert np.allclose(leapfrog, list(map(radius, steps)), rtol=1e-2) and max(stabilised) < 1
 
 figure = Figure(figsize=(6, 4), layout="constrained")
 axes = figure.add_subplot(xlabel="z = τ λ", ylabel="growth in one interval")
-axes.plot(dense, radius, label="leapfrog, by the formula")
-axes.plot(steps, [growth("leapfrog", z) for z in steps], "C0o", label="leapfrog, measured")
-axes.plot(steps, [growth("stabilised", z) for z in steps], "C1s", label="stabilised, measured")
+axes.plot(dense, list(map(radius, dense)), label="leapfrog, by the formula")
+axes.plot(steps, leapfrog, "C0o", label="leapfrog, measured")
+axes.plot(steps, stabilised, "C1s", label="stabilised, measured")
 axes.axhline(1, color="grey", linestyle=":")
 axes.set_xscale("log", base=2)
 axes.legend()

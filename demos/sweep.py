@@ -38,12 +38,14 @@ def speed(a):
 
 thresholds = np.linspace(0.05, 0.6, 2 if "--small" in sys.argv else 12)
 speeds = [speed(a) for a in thresholds]
+exact = (1 - 3 * thresholds) / 3**0.5
+assert np.allclose(speeds, exact, atol=5e-3)
 
 if comm.rank == 0:
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.add_subplot(xlabel="threshold a", ylabel="speed of the front")
     axes.plot(thresholds, speeds, "o", label="measured")
-    axes.plot(thresholds, (1 - 3 * thresholds) / 3**0.5, "C0", label="exact")
+    axes.plot(thresholds, exact, "C0", label="exact")
     axes.legend()
     axes.grid(alpha=0.3)
     Path("results").mkdir(exist_ok=True)

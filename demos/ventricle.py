@@ -8,6 +8,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 import fhn_dolfinx as fhn
 
 small = "--small" in sys.argv
@@ -25,9 +27,17 @@ case = {
     ],
     "stimulus": [{"where": "z < -16.5", "duration": 2, "amplitude": 0.5, "period": 300}],
     "time": {"end": 10 if small else 520},
-    "output": {"activation": 0.5, "electrodes": [[0, 0, -40], [30, 0, 0]], "every": 20},
+    "output": {
+        "activation": 0.5,
+        "probes": [[0, 0, -18.5], [-1, -8.5, -4]],  # at the apex, and in the scar
+        "electrodes": [[0, 0, -40], [30, 0, 0]],
+        "every": 20,
+    },
 }
 
 result = fhn.run(case, "results/ventricle", overwrite=True)
 if MPI.COMM_WORLD.rank == 0:
     fhn.plot(result.folder)  # activation.png, ecg.png
+    # The stimulus alone would take the apex to 0.5 in a time of 1. The scar stays silent.
+    beats = np.genfromtxt(result.folder / "activations.csv", delimiter=",", names=True, ndmin=1)
+    assert abs(beats["activation"][0] - 1) < 0.1 and not beats["probe"].any()

@@ -4,9 +4,11 @@ The names in `__all__` are the public API. Every submodule is private.
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from .errors import CaseWarning, InputError, RunError
+from .process.installation import ImportOrder, load_dolfinx
 
 if TYPE_CHECKING:
     from .case.loading import load_case
@@ -38,11 +40,11 @@ _WITH_DOLFINX = {
     "State": "simulation",
 }
 
+sys.meta_path.insert(0, ImportOrder)
+
 
 def __getattr__(name: str) -> Any:
     if name in _WITH_DOLFINX:
-        from .runtime import load_dolfinx
-
         load_dolfinx()
     module = (_WITHOUT_DOLFINX | _WITH_DOLFINX).get(name)
     if module is None:

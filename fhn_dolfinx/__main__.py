@@ -1,3 +1,3 @@
-from .cli.arguments import main
+from .cli import main
 
 main()

@@ -16,7 +16,8 @@ from .geometry.domain import measures
 from .geometry.shapes import scrambled
 from .observers.errors import Errors
 from .observers.probes import PointValues
-from .simulation import Simulation
+from .parallel import stop_if_asked
+from .problem import Problem
 from .space.collocation import gauss
 
 _MAX_SAMPLES = 200_000
@@ -44,15 +45,15 @@ def _refinement(case: Case, axis: str, level: int) -> dict[str, Any]:
     return {"time.tolerance": (time.tolerance or 1) / 10**level}
 
 
-def _distances(coarse: Simulation, fine: Simulation) -> dict[str, float]:
+def _distances(coarse: Problem, fine: Problem) -> dict[str, float]:
     """In L², between the last states: over the finer mesh's cells, or every nth of them."""
-    domain = fine._space.domain
-    rule = gauss(domain.shape, 2 * fine._space.degree + 2)
+    domain = fine.space.domain
+    rule = gauss(domain.shape, 2 * fine.space.degree + 2)
     stride = -(-domain.global_cells * len(rule.weights) // _MAX_SAMPLES)
     cells = np.flatnonzero(scrambled(domain.cell_numbers[: domain.owned_cells]) % stride == 0)
     weights = stride * rule.weights * measures(domain.jacobians(rule.points, cells))
     points = np.concatenate(domain.comm.allgather(domain.points(rule.points, cells).reshape(-1, 3)))
-    samplers = [(PointValues(run._space, points), run._driver.history[0]) for run in (coarse, fine)]
+    samplers = [(PointValues(run.space, points), run.driver.history[0]) for run in (coarse, fine)]
     before, after = (values.collect(values.own(state)) for values, state in samplers)
     squares = (after - before) ** 2 * np.concatenate(domain.comm.allgather(weights.ravel()))
     return dict(zip(fine.case.fields, np.sqrt(np.nansum(squares, axis=1)).tolist(), strict=True))
@@ -68,28 +69,26 @@ class Study:
             raise InputError("initial.run: a stored state cannot be refined. Give formulas.")
         adaptive = case.time.tolerance is not None
         self.size_name = "h" if axis == "space" else "tolerance" if adaptive else "step"
-        self._first: Simulation | None = None
+        self._first: Problem | None = None
         self.levels: list[Level] = []
 
     def __iter__(self) -> Iterator[Level]:
         previous = None
         for index in range(self._count):
-            simulation, errors = self._solve(self._axis, index)
-            self._first = self._first or simulation
-            self._case = (
-                self._first.case
-            )  # what the planner chose for the first level holds for all
+            problem, errors = self._solve(self._axis, index)
+            self._first = self._first or problem
+            self._case = self._first.case  # its choices hold for all levels
             if previous and not self.exact:
-                errors = _distances(previous, simulation)
-            size, before = self._size(simulation), self.levels[-1] if self.levels else None
+                errors = _distances(previous, problem)
+            size, before = self._size(problem), self.levels[-1] if self.levels else None
             orders = {
                 name: math.log(before.errors[name] / error) / math.log(before.size / size)
                 for name, error in errors.items()
                 if before and before.errors.get(name) and error and before.size != size
             }
-            unknowns = simulation._space.global_size * len(self._case.fields)
-            self.levels.append(Level(size, unknowns, simulation._driver.steps, errors, orders))
-            previous = simulation
+            unknowns = problem.space.global_size * len(self._case.fields)
+            self.levels.append(Level(size, unknowns, problem.driver.steps, errors, orders))
+            previous = problem
             yield self.levels[-1]
 
     def verdict(self) -> str:
@@ -107,21 +106,22 @@ class Study:
         remedy = "Shorten the steps" if other == "time" else "Refine the mesh or raise the degree"
         return f"The error in {other}, about {estimate}, is now the floor. {remedy} to lower it."
 
-    def _solve(self, axis: str, level: int) -> tuple[Simulation, dict[str, float]]:
+    def _solve(self, axis: str, level: int) -> tuple[Problem, dict[str, float]]:
         case = load_case(self._case, _refinement(self._case, axis, level))
-        simulation = Simulation(case, comm=self._comm)
-        space, history = simulation._space, simulation._driver.history
-        errors = Errors(space, simulation._tissue)
+        problem = Problem(case, comm=self._comm)
+        space, history = problem.space, problem.driver.history
+        errors = Errors(space, problem.tissue)
         errors.measure(0.0, history[0])
-        for step in simulation._steps():
+        for step in problem.steps():
             errors.observe(step)
-        return simulation, errors.largest
+            stop_if_asked(self._comm)
+        return problem, errors.largest
 
-    def _size(self, simulation: Simulation) -> float:
-        domain = simulation._space.domain
+    def _size(self, problem: Problem) -> float:
+        domain = problem.space.domain
         if self._axis == "space":
             total = self._comm.allreduce(float(domain.diameters()[: domain.owned_cells].sum()))
             coarsest = self.levels[0].size if self.levels else total / domain.global_cells
             return coarsest / 2 ** len(self.levels)
-        plan = simulation._driver.planned_steps()
-        return plan[1] if plan else float(simulation.case.time.tolerance or 0)
+        plan = problem.driver.planned_steps()
+        return plan[1] if plan else float(problem.case.time.tolerance or 0)

@@ -1,6 +1,7 @@
 """What can go wrong, in the terms that users see."""
 
 import difflib
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -33,6 +34,17 @@ def located(place: object) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from error
+
+
+@contextmanager
+def in_python_terms() -> Iterator[None]:
+    """Messages name the command's options. A script has arguments in their place."""
+    try:
+        yield
+    except (InputError, RunError) as error:
+        message = re.sub(r"(?<!\S)--(overwrite|restart)\b", r"\1=True", str(error))
+        error.args = (re.sub(r"(?<!\S)--out\b", "`out`", message),)
+        raise
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

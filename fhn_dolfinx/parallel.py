@@ -1,33 +1,115 @@
 """Agreeing on failures, and moving arrays between ranks."""
 
+import os
+import pickle
+import sys
+import time
+import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import TracebackType
 
 from mpi4py import MPI
 
 import numpy as np
 
-from .errors import InputError, RunError
+from .errors import RunError
+from .process.signals import Stopped, interruptible
+
+_PATIENCE = 3.0  # seconds for the other ranks to arrive with the same error
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _, __, twin: twin.Free())
+_FAILURES = (Exception, KeyboardInterrupt, Stopped)
+
+
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """A twin whose messages meet no one else's. Collective the first time; it goes with `comm`."""
+    if comm.Compare(MPI.COMM_WORLD) == MPI.CONGRUENT:
+        comm = MPI.COMM_WORLD
+    if comm.Get_attr(_PRIVATE) is None:
+        comm.Set_attr(_PRIVATE, comm.Dup())
+    return comm.Get_attr(_PRIVATE)  # type: ignore[return-value]
 
 
 @contextmanager
 def collectively(comm: MPI.Comm) -> Iterator[None]:
     """If the block fails on any rank, it fails on all. The block must not communicate."""
-    failure: Exception | None = None
+    failure: BaseException | None = None
     try:
-        yield
-    except (InputError, RunError) as error:
-        failure = error
+        with interruptible():
+            yield
     except OSError as error:
         failure = RunError(
             f"cannot write {error.filename or 'the results'}: {error.strerror or error}. Free "
             "some space or choose a folder that you may write to; --restart then continues."
         )
         failure.__cause__ = error
-    if comm.allreduce(failure is not None, op=MPI.LOR):
-        first = next(error for error in comm.allgather(failure) if error is not None)
-        raise first from failure
+    except _FAILURES as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
+    if first < comm.size:
+        copy = comm.bcast(_portable(failure), root=first)
+        raise failure if failure and first == comm.rank else copy
+
+
+def _portable(error: BaseException | None) -> BaseException | None:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RunError(f"another rank failed with {type(error).__name__}: {error}")
+
+
+def stop_if_asked(comm: MPI.Comm) -> None:
+    with collectively(comm):
+        pass
+
+
+def all_arrive(comm: MPI.Comm) -> bool:
+    """Whether every rank calls this soon. `comm` is a private one."""
+    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE + 0.5 * min(comm.rank, 4)
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.01)
+    return True
+
+
+def abort(status: int) -> None:
+    sys.stderr.flush()
+    time.sleep(0.2)  # the launcher drops output that it has not passed on
+    MPI.COMM_WORLD.Abort(status)
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """An exception that only some ranks have would leave the others waiting. It ends the job.
+
+    So does one that the script lets through later, as from the body of its loop over the steps.
+    """
+    meeting = private(comm)
+    if comm.size > 1 and not isinstance(sys.excepthook, _EndingAll):
+        sys.excepthook = _EndingAll()
+    try:
+        yield
+    except _FAILURES:
+        if not all_arrive(meeting):
+            traceback.print_exc()
+            abort(1)
+        raise
+
+
+class _EndingAll:
+    def __init__(self) -> None:
+        self._show, self._process = sys.excepthook, os.getpid()
+
+    def __call__(
+        self, kind: type[BaseException], error: BaseException, trace: TracebackType | None
+    ) -> None:
+        self._show(kind, error, trace)
+        if sys.flags.inspect or os.getpid() != self._process or MPI.Is_finalized():
+            return
+        meeting = MPI.COMM_WORLD.Get_attr(_PRIVATE)
+        if not (isinstance(meeting, MPI.Comm) and all_arrive(meeting)):
+            abort(1)
 
 
 def on_root[T](comm: MPI.Comm, work: Callable[[], T]) -> T:
@@ -53,19 +135,19 @@ class Route:
 
     def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
         self._comm = comm
-        self.order = np.argsort(destinations, kind="stable")
-        self.sent = np.bincount(destinations, minlength=comm.size)
-        self.received = np.array(comm.alltoall(self.sent.tolist()))
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.array(comm.alltoall(self._sent.tolist()))
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The rows that arrive here, in the order of their senders."""
-        return self._exchange(rows[self.order], self.sent, self.received)
+        return self._exchange(rows[self._order], self._sent, self._received)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """Return one answer for each arrived row to the place that it came from."""
-        returned = self._exchange(answers, self.received, self.sent)
+        returned = self._exchange(answers, self._received, self._sent)
         rows = np.empty_like(returned)
-        rows[self.order] = returned
+        rows[self._order] = returned
         return rows
 
     def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
@@ -84,46 +166,8 @@ def fetch(comm: MPI.Comm, share: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return route.reply(share[route.send(wanted) - starts[comm.rank]])
 
 
-class Halo:
-    """Keeps the ghost entries of a DOLFINx index map in step with their owners."""
-
-    def __init__(self, comm: MPI.Comm, index_map: Any) -> None:
-        self._serial = comm.size == 1
-        self._comm = comm
-        owners = np.asarray(index_map.owners)
-        route = Route(comm, owners)
-        self._ghosts = index_map.size_local + route.order
-        self._shared = route.send(np.asarray(index_map.ghosts)) - index_map.local_range[0]
-        self._ghost_counts, self._shared_counts = route.sent, route.received
-        self._layouts: dict[np.dtype, tuple[list[Any], list[Any]]] = {}
-
-    def update(self, values: np.ndarray) -> None:
-        """Copy owned entries to their ghosts."""
-        if not self._serial:
-            ghosts, shared = self._messages(values.dtype)
-            values.take(self._shared, out=shared[0])
-            self._comm.Alltoallv(shared, ghosts)
-            values[self._ghosts] = ghosts[0]
-
-    def gather(self, values: np.ndarray, operation: np.ufunc = np.add) -> None:
-        """Combine ghost entries into their owners."""
-        if not self._serial:
-            ghosts, shared = self._messages(values.dtype)
-            values.take(self._ghosts, out=ghosts[0])
-            self._comm.Alltoallv(ghosts, shared)
-            operation.at(values, self._shared, shared[0])
-
-    def combine(self, values: np.ndarray, operation: np.ufunc = np.add) -> np.ndarray:
-        """Give every copy of an entry the combination of all copies."""
-        self.gather(values, operation)
-        self.update(values)
-        return values
-
-    def _messages(self, dtype: np.dtype) -> tuple[list[Any], list[Any]]:
-        if dtype not in self._layouts:
-            ghosts, shared = (
-                [np.empty(counts.sum(), dtype), counts.tolist()]
-                for counts in (self._ghost_counts, self._shared_counts)
-            )
-            self._layouts[dtype] = ghosts, shared
-        return self._layouts[dtype]
+def sorted_positions(comm: MPI.Comm, keys: np.ndarray) -> np.ndarray:
+    """Where each key would stand if those of all ranks were sorted. They are 64-bit hashes."""
+    route = Route(comm, ((keys >> np.uint64(32)).astype(np.int64) * comm.size) >> 32)
+    positions = np.argsort(np.argsort(route.send(keys)))
+    return route.reply(positions + sum(comm.allgather(len(positions))[: comm.rank]))

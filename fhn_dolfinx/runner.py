@@ -23,13 +23,14 @@ from .observers.observer import Schedule
 from .observers.progress import Progress
 from .observers.selection import observers_of, output_points
 from .parallel import on_root
-from .runtime import catching_stop_signals
-from .simulation import Simulation, State
+from .problem import Problem, communicator
+from .process.signals import catching_stop_signals
+from .simulation import State, called_from_python
 from .storage.checkpoints import CHECKPOINT, Checkpoint, write_checkpoint
 from .storage.folder import Folder
 from .storage.identity import identity_of, keys_at_default
+from .storage.layout import Layout
 from .storage.record import RECORD, write_record
-from .storage.slabs import Layout
 
 _FLUSH_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 300
@@ -64,8 +65,9 @@ def run(
 
     A stop signal takes its usual effect once the checkpoint is written.
     """
-    job = Run(case, out, overwrite=overwrite, restart=restart, mesh=mesh, comm=comm)
-    result = job.execute(show_progress=progress)
+    with called_from_python(communicator(mesh, comm)):
+        job = Run(case, out, overwrite=overwrite, restart=restart, mesh=mesh, comm=comm)
+        result = job.execute(show_progress=progress)
     if job.stopped_by:
         signal.raise_signal(job.stopped_by)
     return result
@@ -84,37 +86,42 @@ class Run:
     ) -> None:
         if overwrite and restart:
             raise InputError("--overwrite and --restart exclude each other. Keep one.")
-        self._comm = comm or (MPI.COMM_WORLD if mesh is None else mesh.comm)
+        self._comm = communicator(mesh, comm)
         self._case = on_root(self._comm, lambda: load_case(case))
         self._mesh, self._restart = mesh, restart
-        self._path = Path("results", Path(self._case._origin).stem) if out is None else Path(out)
+        self._path = Path("results", Path(self._case.origin).stem) if out is None else Path(out)
         self._folder = Folder(self._path, may_replace=overwrite or restart)
         self._earlier: dict[str, float] = {}
         self._signalled = self.stopped_by = 0
         self.import_seconds = 0.0
 
-    def prepare(self) -> Simulation:
+    def prepare(self) -> Problem:
         """Check all that can be checked, and write nothing."""
-        continues = self._restart and on_root(self._comm, (self._path / CHECKPOINT).exists)
-        self._simulation = simulation = Simulation.__new__(Simulation)
-        simulation._set_up(self._case, self._mesh, self._comm, self._path if continues else None)
-        self._case, self._driver, self._clock = (
-            simulation.case,
-            simulation._driver,
-            simulation._clock,
-        )
+        continued = self._path if self._has_checkpoint() else None
+        self._problem = problem = Problem(self._case, self._mesh, self._comm, continued=continued)
+        self._case, self._driver, self._clock = problem.case, problem.driver, problem.clock
         self._clock.seconds["setup"] += self.import_seconds
-        self._layout = Layout(simulation._space)
-        with located(self._case._origin), self._clock("output"):
-            self._points = output_points(self._case, simulation._tissue)
-            self._errors = Errors(simulation._space, simulation._tissue)
-            self._observers = observers_of(
-                self._case, self._layout, simulation._tissue, self._points
-            )
+        self._layout = Layout(problem.space)
+        with located(self._case.origin), self._clock("output"):
+            self._points = output_points(self._case, problem.tissue)
+            self._errors = Errors(problem.space, problem.tissue)
+            self._observers = observers_of(self._case, self._layout, problem.tissue, self._points)
             self._observers["errors"] = self._errors
         self._files = [RECORD, CHECKPOINT, *(_PICTURES if self._case.output.pictures else ())]
         self._files += [name for observer in self._observers.values() for name in observer.files]
-        return simulation
+        return problem
+
+    def least_bytes(self) -> list[int]:
+        """Of the checkpoint, and of each observer's files."""
+        states, fields, _ = self._driver.history.levels.shape
+        checkpoint = 8 * states * fields * self._problem.space.global_size
+        return [checkpoint, *(observer.least_bytes for observer in self._observers.values())]
+
+    def check_room(self) -> None:
+        on_root(self._comm, lambda: self._folder.check_room(self.least_bytes()))
+
+    def _has_checkpoint(self) -> bool:
+        return self._restart and on_root(self._comm, (self._path / CHECKPOINT).exists)
 
     def execute(self, *, show_progress: bool) -> Result:
         try:
@@ -135,7 +142,7 @@ class Run:
                 on_root(self._comm, self._draw)
         finally:
             self._folder.release()
-        state = State(self._simulation, self._driver.t, self._driver.history[0])
+        state = State(self._problem, self._driver.t, self._driver.history[0])
         keys = ("status", "time", "steps", "unknowns", "errors", "seconds")
         return Result(self._path, **{key: record[key] for key in keys}, state=state)
 
@@ -143,8 +150,10 @@ class Run:
         self._signalled = number
 
     def _open_folder(self) -> Checkpoint | None:
+        if not (continues := self._has_checkpoint()):
+            self.check_room()
         on_root(self._comm, lambda: self._folder.claim(self._files))
-        if not (self._restart and on_root(self._comm, (self._path / CHECKPOINT).exists)):
+        if not continues:
             on_root(self._comm, lambda: self._folder.clear(first=CHECKPOINT))
             return None
         checkpoint = Checkpoint(self._path, self._layout)
@@ -168,7 +177,7 @@ class Run:
             same_scheme = note["time"] | {"end": 0} == self._case.as_dict()["time"] | {"end": 0}
             self._driver.restore(note["driver"], arrays, same_scheme=same_scheme)
             self._earlier = note["seconds"]
-            self._simulation._watch.memory |= note.get("resolution", {"t": self._driver.t})
+            self._problem.watch.memory |= note.get("resolution", {"t": self._driver.t})
             for name, observer in self._observers.items():
                 memory = note["observers"][name]
                 observer.resume(self._path, arrays["levels"][0], memory, checkpoint.nodal(name))
@@ -182,7 +191,7 @@ class Run:
         flushed = saved = time.monotonic()
         orders, scheduled = np.zeros(3, int), False
         try:
-            for step in self._simulation._steps():
+            for step in self._problem.steps():
                 for observer in self._observers.values():
                     observer.observe(step)
                 scheduled |= bool(list(schedule.due(step)))
@@ -227,7 +236,7 @@ class Run:
             "time": self._case.as_dict()["time"],
             "driver": self._driver.memory(),
             "observers": memories,
-            "resolution": self._simulation._watch.memory,
+            "resolution": self._problem.watch.memory,
             "seconds": self._seconds(),
         }
         write_checkpoint(self._path, self._layout, note, nodal)
@@ -244,10 +253,10 @@ class Run:
         return self._write_record(status, **more)
 
     def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
-        space, correctors = self._layout.space, self._simulation._system.correctors()
-        plan, watch = self._simulation._plan, self._simulation._watch
+        space, correctors = self._layout.space, self._problem.system.correctors()
+        plan, watch = self._problem.plan, self._problem.watch
         record = {
-            "name": Path(self._case._origin).stem,
+            "name": Path(self._case.origin).stem,
             "status": status,
             **more,
             "time": self._driver.t,
@@ -274,8 +283,12 @@ class Run:
             "files": self._files,
             "case": self._case.as_dict(),
         }
-        on_root(self._comm, lambda: write_record(self._path, record))
+        on_root(self._comm, lambda: self._store(record))
         return record
+
+    def _store(self, record: dict[str, Any]) -> None:
+        plotted = [name for name in self._folder.plotted() if name not in self._files]
+        write_record(self._path, record | {"files": self._files + plotted})
 
     def _draw(self) -> None:
         from .report.page import summarise  # Matplotlib is slow to load

@@ -5,7 +5,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from fhn_dolfinx.runtime import load_dolfinx
+from fhn_dolfinx.process.installation import load_dolfinx
 
 load_dolfinx()
 settings.register_profile(

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -108,6 +109,22 @@ def started(*arguments, ranks=1, env=None, **options):
         kill_tree(process)
         process.stdout.close()
         process.stderr.close()
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 100
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline, process.stderr.read()
+        time.sleep(0.002)
+
+
+def rows_so_far(folder="out"):
+    path = Path(folder, "steps.csv")
+    return path.read_text().count("\n") if path.exists() else 0
+
+
+def contents(folder="out"):
+    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
 
 
 def python(*arguments, status=0, **options):

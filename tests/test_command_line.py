@@ -1,9 +1,7 @@
 """The program as users call it."""
 
 import json
-import os
 import re
-import resource
 from pathlib import Path
 
 import numpy as np
@@ -113,36 +111,9 @@ def test_debug_shows_the_traceback():
     assert "Traceback" in command("run", "nothing.toml", "--debug", status=2)
 
 
-def test_a_full_disk_leaves_the_checkpoint_whole():
-    command("run", "front", "--out", "out", *QUICK)
-    before = Path("out/checkpoint.h5").read_bytes()
-
-    def little_room():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (10**7, 10**7))
-
-    later = "run", "front", "--out", "out", "--restart", *QUICK, "--set", "time.end=100"
-    assert "cannot write" in command(*later, status=1, preexec_fn=little_room)
-    assert Path("out/checkpoint.h5").read_bytes() == before
-    command(*later)
-    assert table("out/probes.csv")["t"][::3] == pytest.approx(np.linspace(0, 100, 2001))
-
-
 def test_a_folder_that_cannot_be_made():
     Path("file").touch()
     assert "file/out" in command("run", "front", "--out", "file/out", status=1)
-
-
-def test_a_stale_compiler_lock_does_not_block(tmp_path):
-    arguments = "run", "front", "--overwrite", *QUICK, "--set", "solver.petsc.pc_type=lu"
-    cache = {"FHN_DOLFINX_CACHE": str(tmp_path / "cache")}
-    command(*arguments, env=cache)
-    marks = list(tmp_path.glob("cache/*.cached"))
-    assert marks
-    for path in marks:  # as a compilation that was killed leaves it
-        path.unlink()
-    command(*arguments, env=cache)
-    cache["FHN_DOLFINX_CACHE"] += "2"
-    assert "Install a C compiler" in command(*arguments, env=cache | {"CC": os.devnull}, status=1)
 
 
 def test_plot_works_from_the_files_alone_and_escapes_text():

@@ -29,6 +29,7 @@ def run_line(line, status):
     {"fhn-dolfinx": command, "python": python}[words[0]](*words[1:], ranks=ranks, status=status)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [

@@ -57,7 +57,7 @@ def test_random_formulas_agree_across_the_back_ends(seed):
     fields = {name: {"reaction": 0, "initial": 1} for name in "ab"}
     fields |= {f"f{k}": {"reaction": text, "initial": 0} for k, text in enumerate(formulas)}
     case = {"mesh": {"box": [[0], [1]], "cells": 168}, "space": {"degree": 1}, "fields": fields}
-    system = fhn.Simulation(case | {"time": {"end": 1}})._system
+    system = fhn.Simulation(case | {"time": {"end": 1}})._problem.system
     state, in_c = system.vector(), system.vector()
     state[:2] = np.reshape(np.meshgrid(*[np.arange(-3, 3.5, 0.5)] * 2), (2, -1))
     system.reaction.at_nodes.add_rates(in_c, 1.0, 0.0, state)

@@ -48,7 +48,7 @@ SETTINGS = {
 
 
 def vector_of(system, form):
-    return dolfinx.fem.assemble_vector(system.space.compiler.form(form)).array
+    return dolfinx.fem.assemble_vector(system.space.compiled(form)).array
 
 
 def product(system, form, x):
@@ -86,7 +86,7 @@ def test_kernels_equal_the_forms(name):
         "time": {"end": 1, "step": 0.1},
     }
     simulation = fhn.Simulation(case)
-    system, equations = simulation._system, simulation._tissue.equations
+    system, equations = simulation._problem.system, simulation._problem.tissue.equations
     forms, state = system.weak_form, random_state(system)
     reaction, source = system.vector(), system.vector()
     system.reaction.add(reaction, 1.0, state, 0.3)
@@ -124,7 +124,10 @@ def test_pointwise_reaction_equals_its_projection(kinetics, name):
     mesh, space = SETTINGS[name]()
     case = {"mesh": mesh, "space": space, "model": {"kinetics": kinetics}, "time": {"end": 1}}
     simulation = fhn.Simulation(case | {"fields": {"u": {"diffusion": 1}}})
-    system, rate = simulation._system, simulation._tissue.equations.reaction["v"].expression
+    system, rate = (
+        simulation._problem.system,
+        simulation._problem.tissue.equations.reaction["v"].expression,
+    )
     assert [field.has_mass for field in system.fields] == [True, False]
     load = system.vector()
     system.reaction.add(load, 1.0, random_state(system), 0.0)
@@ -145,7 +148,7 @@ def test_nodal_reaction_is_the_load_of_the_interpolated_rate(name):
         },
         "time": {"end": 1},
     }
-    system = fhn.Simulation(case)._system
+    system = fhn.Simulation(case)._problem.system
     load, (u, v, _) = system.vector(), (state := random_state(system))
     system.reaction.add(load, 1.0, state, 0.0)
     assert_close(load[0], product(system, system.weak_form.mass(), u * u * v))
@@ -168,8 +171,8 @@ def test_single_precision_takes_any_units(length, size):
 
 @pytest.mark.parametrize("count", range(7))
 def test_sums_of_levels_equal_numpy(count):
-    space, random = fhn.Simulation("front")._space, np.random.default_rng(0)
-    combiner = Combiner(space.compiler, space.comm, owned=37)
+    space, random = fhn.Simulation("front")._problem.space, np.random.default_rng(0)
+    combiner = Combiner(compiler.Compiler(space.comm, space.clock), space.comm, owned=37)
     levels, weights, slots = (
         random.normal(size=(6, 3, 37)),
         random.normal(size=count),
@@ -189,7 +192,7 @@ def test_sums_of_levels_equal_numpy(count):
 def test_block_operator_equals_the_assembled_one():
     changes = {"mesh.cells": 3, "time.reaction": "implicit", "boundary": [{"robin": {"u": 2}}]}
     simulation = fhn.Simulation(fhn.load_case("example1", changes))
-    system = simulation._system
+    system = simulation._problem.system
     linearisation = 0.01, random_state(system), 0.3, np.array([3.0, 0.2])
     blocks = system.assembled_blocks()
     blocks.linearise(*linearisation)
@@ -205,7 +208,7 @@ def test_block_operator_equals_the_assembled_one():
 def test_lobatto_mass_is_diagonal():
     mesh, space = SETTINGS["lobatto-3d"]()
     case = {"mesh": mesh, "space": space, "fields": {"u": {"diffusion": 1}}, "time": {"end": 1}}
-    system = fhn.Simulation(case)._system
+    system = fhn.Simulation(case)._problem.system
     assert (
         assemble_matrix(system.space, system.weak_form.mass()).getInfo()["nz_used"]
         == system.space.size
@@ -259,7 +262,7 @@ def test_explicit_steps_assemble_and_create_nothing(monkeypatch):
         "time.step": 0.1,
         "boundary": [{"robin": {"u": 1}, "flux": {"u": 1}}],
     }
-    steps = fhn.Simulation(fhn.load_case("example1", changes))._steps()
+    steps = fhn.Simulation(fhn.load_case("example1", changes))._problem.steps()
     next(steps)
 
     def refuse(*arguments, **options):
@@ -279,7 +282,7 @@ def test_the_diagonal_corrector_solves_its_equations(name):
     fields = {"u": {"diffusion": 0.1, "reaction": "v - 40*u^3"}, "v": {"reaction": "u - 9*u*v"}}
     case = {"mesh": mesh, "space": space, "fields": fields, "time": {"end": 1}}
     changes = {"solver.tolerance": 1e-13, "time.reaction": "diagonal"}
-    system = fhn.Simulation(fhn.load_case(case, changes))._system
+    system = fhn.Simulation(fhn.load_case(case, changes))._problem.system
     e, p, gap = np.random.default_rng(0).uniform(0.1, 1, (3, *system.vector().shape))
     c, w, (u, v) = 0.05, p.copy(), e
     system.correct(c, 0.0, gap.copy(), e, w)
@@ -293,9 +296,9 @@ def test_the_diagonal_corrector_solves_its_equations(name):
 
 
 def test_extents_and_pardoned_distances_equal_numpy():
-    space, random = fhn.Simulation("front")._space, np.random.default_rng(0)
+    space, random = fhn.Simulation("front")._problem.space, np.random.default_rng(0)
     combiner, (state, last, kinks) = (
-        Combiner(space.compiler, space.comm, 37),
+        Combiner(compiler.Compiler(space.comm, space.clock), space.comm, 37),
         random.normal(size=(3, 2, 37)),
     )
     state[1] = -np.abs(state[1])

@@ -94,7 +94,7 @@ def test_a_long_axon_conducts_at_its_true_speed():
     ids=["from data", "from an inflow", "retreating", "downwards"],
 )
 def test_the_front_is_found_however_it_starts(changes):
-    front = fhn.Simulation(fhn.load_case(NAGUMO, changes))._plan.front
+    front = fhn.Simulation(fhn.load_case(NAGUMO, changes))._problem.plan.front
     assert front["speed"] == pytest.approx(0.32**0.5, rel=0.05)
     assert front["rise_length"] == pytest.approx(2**0.5 * np.log(81), rel=0.05)
 
@@ -194,7 +194,7 @@ def test_the_plan_fits_into_the_memory(mesh, monkeypatch):
     monkeypatch.setattr(memory, "_memory_there_is", lambda comm: 50e6)
     with pytest.warns(fhn.CaseWarning, match="too coarse"):
         simulation = fhn.Simulation(SHEET | {"mesh": mesh})
-    domain, case = simulation._space.domain, simulation.case
+    domain, case = simulation._problem.space.domain, simulation.case
     assert (
         memory.estimated_memory(case, domain.shape, domain.global_cells, case.space.degree) < 50e6
     )

@@ -56,7 +56,9 @@ def short(case, **changes):
     return fhn.load_case(case, settings | {key.replace("__", "."): x for key, x in changes.items()})
 
 
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize(
+    "ranks", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4, 8))]
+)
 def test_ranks_agree(ranks):
     robin = [{"where": "x < 1e-9", "robin": {"u": 1}, "flux": {"u": "t"}}]
     block = {
@@ -68,7 +70,7 @@ def test_ranks_agree(ranks):
         "time": {"end": 1},
     }
     cases = {
-        "busy": fhn.load_case(BUSY_CASE, {"time.end": 8 if ranks == 3 else 60}),
+        "busy": fhn.load_case(BUSY_CASE, {"time.end": {2: 60, 3: 8}.get(ranks, 1)}),
         "one-cell": short("front", mesh__cells=1),
         "two-cells": short("example1", mesh__cells=1, time__method="leapfrog", time__step=0.01),
         "direct": short("example1", mesh__cells=6, space__gradient_penalty=0.1, boundary=robin),
@@ -78,6 +80,8 @@ def test_ranks_agree(ranks):
         ),
         "xdmf": short(block),
     }
+    if ranks > 4:  # ranks that share a core wait for each other in every message
+        cases = {name: cases[name] for name in ("busy", "xdmf")}
     assert_ranks_agree(cases, ranks, 1e-7)
 
 
@@ -132,14 +136,3 @@ def test_a_wave_from_the_apex_crosses_a_ventricle(path, gamma, end):
 def test_bad_input_on_one_rank_gives_one_message():
     output = command("run", "front", "--set", "fields.u.initial=sqrt(59 - x)", ranks=2, status=2)
     assert output.count("error:") == output.count("fields.u.initial") == 1
-
-
-def test_a_crash_on_one_rank_ends_all():
-    script = """
-from mpi4py import MPI
-import fhn_dolfinx, fhn_dolfinx.cli
-if MPI.COMM_WORLD.rank == 1:
-    fhn_dolfinx.Simulation._steps = None
-fhn_dolfinx.cli.main()
-"""
-    assert python("-c", script, "run", "front", ranks=2, status=1).count("error:") == 1

@@ -9,13 +9,15 @@ import numpy as np
 import pytest
 from support import (
     BUSY_CASE,
-    ROOT,
     assert_same_results,
     command,
     record,
+    rows_so_far,
     run,
+    series,
     started,
     table,
+    wait_for,
     write_case,
 )
 
@@ -33,6 +35,14 @@ def test_a_finished_run_goes_on_to_a_later_end(time):
     for end in (12, 19, 60, 60):  # within a pulse, at its edge, at the end, and again
         run(BUSY_CASE, time | {"time.end": end}, restart=True)
     assert_same_results("out", "whole", 1e-9)
+
+
+@pytest.mark.parametrize("end", [0.2, 0.35, 30])
+def test_a_later_end_adds_about_fifty_frames(end):
+    for last in (0.1, end, end):
+        run("front", {"time.end": last}, restart=True)
+    times = series("out/fields.vtkhdf")[0]
+    assert 90 < len(times) <= 102 and times[-1] == end and (np.diff(times) > 0).all()
 
 
 def test_a_restart_may_change_the_steps():
@@ -70,32 +80,9 @@ def test_a_new_case_starts_from_a_finished_run():
         fhn.Simulation(fhn.load_case(case, {"mesh.cells": 4}))
 
 
-def test_format_1_still_opens():
-    """The case's exact solution is u = t + x², and its stored run stopped at t = 1."""
-    shutil.copytree(ROOT / "tests" / "format1", "kept")
-    assert Path("kept/results/report.html") in fhn.plot("kept/results")
-    result = run("kept/case.toml", {"time.end": 2}, out="kept/results", restart=True)
-    assert result.steps == 8 and result.errors["u"] < 1e-6
-    rows = table("kept/results/probes.csv")
-    assert rows["u"] == pytest.approx(np.linspace(0, 2, 9) + 0.25)
-    assert table("kept/results/activations.csv")["activation"] == pytest.approx([0.35])
-
-
-def wait_for(condition, process):
-    deadline = time.monotonic() + 100
-    while not condition():
-        assert process.poll() is None and time.monotonic() < deadline, process.stderr.read()
-        time.sleep(0.002)
-
-
 def long_case(changes=None):
     case = fhn.load_case(BUSY_CASE, {"output.checkpoint_every": 1.3, **(changes or {})})
     return write_case(case.as_dict())
-
-
-def rows_so_far(folder="out"):
-    path = Path(folder, "steps.csv")
-    return path.read_text().count("\n") if path.exists() else 0
 
 
 @pytest.mark.mpi
@@ -116,14 +103,6 @@ def test_a_signal_stops_the_run_with_a_checkpoint(number, ranks):
         run("case.toml", restart=True)
         run("case.toml", out="whole")
         assert_same_results("out", "whole", 1e-8)
-
-
-@pytest.mark.mpi
-def test_two_runs_cannot_share_a_folder():
-    arguments = "run", long_case({"time.step": 1e-4}), "--out", "out"
-    with started("-m", "fhn_dolfinx", *arguments) as process:
-        wait_for(rows_so_far, process)
-        assert "another run" in command(*arguments, "--overwrite", status=2)
 
 
 @pytest.mark.mpi

@@ -274,4 +274,4 @@ def test_slivers_do_not_stop_the_solver(monkeypatch):
     monkeypatch.setattr("fhn_dolfinx.space.field_solver._PATIENCE", 1)
     simulation = fhn.Simulation(fhn.load_case("front", {"time.end": 1}))
     assert list(simulation)[-1]["u"].x.array == pytest.approx(direct, abs=1e-8)
-    assert simulation._system.correctors()[-1].ksp.pc.getType() == "cholesky"
+    assert simulation._problem.system.correctors()[-1].ksp.pc.getType() == "cholesky"

@@ -12,8 +12,11 @@ from ..errors import InputError, located, suggestion, warn
 from ..formulas.intervals import Interval, bounds
 from ..formulas.limits import with_limits
 from ..formulas.parsing import Formula, parse
+from ..formulas.sharing import parts, shared, substituted
 from ..formulas.symbolic import (
     COORDINATES,
+    SMOOTH_FUNCTIONS,
+    Log,
     Power,
     T,
     Where,
@@ -80,6 +83,17 @@ type Terms = dict[str, Term]
 
 def is_condition(place: int | str) -> bool:
     return isinstance(place, str) and any(sign in place for sign in "<>=")
+
+
+def _unfolded(term: Term, definitions: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+    """Without the symbols that are defined. Each is listed after those that it is made from."""
+    needed = set(term.expression.free_symbols)
+    for symbol in reversed(list(definitions)):
+        needed |= definitions[symbol].free_symbols if symbol in needed else set()
+    values: dict[sympy.Expr, sympy.Expr] = {}
+    for symbol in filter(needed.__contains__, definitions):
+        values[symbol] = shared(substituted(definitions[symbol], values))
+    return substituted(term.expression, values)
 
 
 class Equations:
@@ -183,23 +197,18 @@ class Equations:
 
     def expanded(self, term: Term, regions: Iterable[int] = ()) -> Term:
         """A term in x, y, z and t alone, with the parameters that hold where these regions do."""
-        expression, parameters = term.expression, dict(self.parameters)
+        parameters = dict(self.parameters)
         for index in regions:
             parameters |= self.regions[index].parameters
-        for symbol, parameter in reversed(parameters.items()):
-            expression = expression.xreplace({symbol: parameter.expression})
-        return Term(term.key, expression)
+        return Term(term.key, _unfolded(term, {s: p.expression for s, p in parameters.items()}))
 
     def by_region(self, term: Term, within: Sequence[sympy.Expr]) -> sympy.Expr:
         """A term without parameters. `within` says for each region whether a point is in it."""
-        expression = term.expression
-        for symbol, parameter in reversed(self.parameters.items()):
-            value = parameter.expression
-            for region, inside in zip(self.regions, within, strict=True):
-                if symbol in region.parameters:
-                    value = Where(inside, region.parameters[symbol].expression, value)
-            expression = expression.xreplace({symbol: value})
-        return expression
+        values = {symbol: parameter.expression for symbol, parameter in self.parameters.items()}
+        for region, inside in zip(self.regions, within, strict=True):
+            for symbol, parameter in region.parameters.items():
+                values[symbol] = Where(inside, parameter.expression, values[symbol])
+        return _unfolded(term, values)
 
     def _in_box(self, term: Term, box: np.ndarray) -> tuple[sympy.Expr, dict[sympy.Symbol, Any]]:
         within = sympy.symbols(f"_within:{len(self.regions)}")
@@ -214,16 +223,15 @@ class Equations:
     def is_bounded(self, term: Term, box: np.ndarray) -> bool:
         """Whether all that the term makes of the coordinates is surely finite in a box."""
         expression, boxes = self._in_box(term, box)
-
-        def bounded(part: sympy.Expr) -> bool:
-            if not part.free_symbols <= boxes.keys():
-                return all(map(bounded, part.args))
-            # An exponential may overflow on its way to 0; only a pole or a logarithm is singular.
-            poles = [1 / p.base for p in part.atoms(sympy.Pow) if p.exp.is_negative]
-            suspects = [*poles, *part.atoms(sympy.log, sympy.tan, Power)]
-            return all(np.isfinite(bounds(suspect, boxes)).all() for suspect in suspects)
-
-        return bounded(expression)
+        # An exponential may overflow on its way to 0; only a pole or a logarithm is singular.
+        suspects = [
+            1 / part.base if part.is_Pow else part
+            for part in parts(expression)
+            if isinstance(part, (Log, SMOOTH_FUNCTIONS["tan"], Power))
+            or (part.is_Pow and part.exp.is_negative)
+            if part.free_symbols <= boxes.keys()
+        ]
+        return all(np.isfinite(bounds(suspect, boxes)).all() for suspect in suspects)
 
     def regions_that_change(self, term: Term) -> list[int]:
         """Those that set a parameter on which the term depends, directly or not."""
@@ -326,13 +334,13 @@ class Equations:
                 "with its own diffusion. Give fields.*.source yourself instead."
             )
         exact = {self.fields[name]: self.expanded(self.exact[name]) for name in self.fields}
-        solution = {symbol: term.expression for symbol, term in exact.items()}
+        solution = {symbol: shared(term.expression) for symbol, term in exact.items()}
         for name, symbol in self.fields.items():
             if name in self.source:
                 raise InputError(f"fields.{name}.source: model.manufactured makes it. Keep one.")
             flux = self._tensor(name) * sympy.Matrix([solution[symbol]]).jacobian(self._axes).T
             divergence = sum(flux[axis].diff(x) for axis, x in enumerate(self._axes))
-            reaction = self.reaction[name].expression.xreplace(solution)
+            reaction = substituted(self.reaction[name].expression, solution)
             source = solution[symbol].diff(T) - divergence - reaction
             self.source[name] = Term(exact[symbol].key, source)
 

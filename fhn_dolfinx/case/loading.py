@@ -30,7 +30,7 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
 
     `overrides` maps dotted keys to values, as `--set` does. None removes a key.
     """
-    origin = source._origin if isinstance(source, Case) else "case"
+    origin = source.origin if isinstance(source, Case) else "case"
     if isinstance(source, str | os.PathLike):
         origin = os.fspath(source)
     with located(origin):
@@ -43,7 +43,7 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
         _anchor_paths(case, folder)
         resolve(case)
         Equations(case).check_usage()
-    case._origin = origin
+    case.origin = origin
     return case
 
 

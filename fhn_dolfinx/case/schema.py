@@ -214,6 +214,15 @@ class Case(Table):
 
     _origin: str = PrivateAttr("case")
 
+    @property
+    def origin(self) -> str:
+        """The name or the file that the case was loaded from."""
+        return self._origin
+
+    @origin.setter
+    def origin(self, origin: str) -> None:
+        self._origin = origin
+
     def as_dict(self) -> dict[str, Any]:
         """The tables of an equivalent case file. `load_case` takes them back."""
         tables = self.model_dump(exclude_none=True)

@@ -1,7 +1,6 @@
 """The command line: arguments and exit statuses."""
 
 import json
-import os
 import sys
 import time
 from collections.abc import Iterator
@@ -14,7 +13,8 @@ import typer
 
 from .. import __version__
 from ..errors import InputError, suggestion
-from ..runtime import load_dolfinx
+from ..process.installation import load_dolfinx
+from ..process.signals import interruptible
 from .exits import is_first_rank, reporting
 
 app = typer.Typer(
@@ -53,7 +53,7 @@ def _solver() -> Iterator[Any]:
     with _reporting():
         load_dolfinx()
         from . import commands
-    with _reporting(commands.WORLD.Dup()):
+    with _reporting(commands.WORLD):
         yield commands
 
 
@@ -157,7 +157,7 @@ def converge(
 @app.command()
 def plot(folder: Annotated[Path, typer.Argument(metavar="DIR")], debug: Debug = False) -> None:
     """Make pictures, a movie and report.html from a run's results."""
-    with _reporting():
+    with _reporting(), interruptible():
         if is_first_rank():
             from ..report import page
 
@@ -172,9 +172,3 @@ def schema() -> None:
 
     dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
     print(json.dumps(dialect | Case.model_json_schema(), indent=2))
-
-
-def main() -> None:
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
-        os.environ.setdefault(name, "1")  # before NumPy starts a thread for every core
-    app(prog_name="fhn-dolfinx")

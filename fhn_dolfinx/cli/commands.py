@@ -8,14 +8,16 @@ from mpi4py import MPI
 from ..case.loading import load_case, parse_setting
 from ..case.schema import Case, Mesh
 from ..convergence import Level, Study
+from ..errors import RunError, warn
 from ..geometry.building import build_domain
 from ..geometry.description import describe
 from ..parallel import on_root
 from ..planning.memory import estimated_memory
 from ..planning.plan import Plan
+from ..process.printing import print_line
 from ..runner import Run
-from ..runtime import print_line
-from ..storage.record import flattened, replace_file
+from ..storage.files import in_units, replace_file
+from ..storage.record import flattened
 from ..storage.tables import row_text
 
 WORLD = MPI.COMM_WORLD
@@ -55,9 +57,14 @@ def run(
 
 
 def check(source: str, settings: list[str]) -> None:
-    simulation = Run(_case(source, settings), None).prepare()
-    case, space, plan = simulation.case, simulation._space, simulation._plan
-    domain, fixed = space.domain, simulation._driver.planned_steps()
+    job = Run(_case(source, settings), None)
+    problem = job.prepare()
+    case, space, plan = problem.case, problem.space, problem.plan
+    domain, fixed = space.domain, problem.driver.planned_steps()
+    try:
+        job.check_room()
+    except RunError as error:  # the run may get another folder
+        warn(str(error))
     steps = f"{fixed[0]:,}, of up to {fixed[1]:.4g}" if fixed else "adaptive"
     memory = estimated_memory(case, domain.shape, domain.global_cells, space.degree)
     values = dict(flattened(case.as_dict()))
@@ -67,6 +74,7 @@ def check(source: str, settings: list[str]) -> None:
         "unknowns": [f"{space.global_size * len(case.fields):,} in {', '.join(case.fields)}"],
         "steps": [f"{steps} ({case.time.method}, {case.time.reaction} reaction)"],
         "memory": [f"about {(memory + 2e8 * WORLD.size) / 1e6:,.0f} MB"],
+        "results": [f"at least {in_units(sum(job.least_bytes()))}"],
         "chosen": chosen or ["nothing: the case gives every setting"],
         **_expectation(plan, case.accuracy),
     }

@@ -3,7 +3,6 @@
 import os
 import signal
 import sys
-import time
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -11,9 +10,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..errors import CaseWarning, InputError, RunError
-from ..runtime import STOP_SIGNALS
+from ..process.signals import Stopped
 
-_PATIENCE = 3.0  # seconds for the other ranks to arrive with the same error
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
 
 
@@ -24,7 +22,7 @@ def is_first_rank() -> bool:
 
 @contextmanager
 def reporting(*, debug: bool, comm: Any = None) -> Iterator[None]:
-    """`comm` is a communicator that nothing else uses."""
+    """`comm` is given once MPI is loaded."""
     first = comm.rank == 0 if comm else is_first_rank()
     shown = set()
 
@@ -33,39 +31,39 @@ def reporting(*, debug: bool, comm: Any = None) -> Iterator[None]:
             shown.add(str(message))
             print(f"warning: {message}", file=sys.stderr, flush=True)
 
-    for number in STOP_SIGNALS:  # until a run takes them over, there is nothing to save
-        signal.signal(number, lambda number, _: os._exit(128 + number))
+    if comm:
+        from ..parallel import abort, all_arrive, private
+
+        comm = private(comm)
     try:
         with warnings.catch_warnings(action="always", category=CaseWarning):
             warnings.showwarning = show
             yield
-    except Exception as error:
-        status = 2 if isinstance(error, InputError) else 1
-        alone = comm is not None and not _all_arrive(comm)
+    except (Exception, Stopped) as error:
+        alone = comm is not None and not all_arrive(comm)
         if first or alone:
             if debug:
                 traceback.print_exception(error)
-            print(f"error: {_message(error)}", file=sys.stderr, flush=True)
+            print(_message(error), file=sys.stderr, flush=True)
         if alone:
-            time.sleep(0.2)  # the launcher drops output that it has not passed on
-            comm.Abort(status)
-        raise SystemExit(status) from None
+            abort(_status(error))
+        raise SystemExit(_status(error)) from None
 
 
-def _all_arrive(comm: Any) -> bool:
-    request, deadline = comm.Ibarrier(), time.monotonic() + _PATIENCE + 0.5 * min(comm.rank, 4)
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.01)
-    return True
+def _status(error: BaseException) -> int:
+    if isinstance(error, Stopped):
+        return 128 + error.args[0]
+    return 2 if isinstance(error, InputError) else 1
 
 
-def _message(error: Exception) -> str:
+def _message(error: BaseException) -> str:
+    if isinstance(error, Stopped):
+        return f"Stopped by {signal.Signals(error.args[0]).name}, with nothing to save."
     if isinstance(error, InputError | RunError):
-        return str(error)
+        return f"error: {error}"
     if isinstance(error, MemoryError):
-        return "out of memory. Use fewer cells, a lower degree or more machines."
+        return "error: out of memory. Use fewer cells, a lower degree or more machines."
     if isinstance(error, OSError):
-        return f"{error}. Check the path, its permissions and the free space."
-    return f"unexpected {type(error).__name__}: {error}. --debug shows where; please report it."
+        return f"error: {error}. Check the path, its permissions and the free space."
+    name = type(error).__name__
+    return f"error: unexpected {name}: {error}. --debug shows where; please report it."

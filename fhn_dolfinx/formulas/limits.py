@@ -11,12 +11,14 @@ from collections.abc import Mapping
 import numpy as np
 import sympy
 
+from .sharing import Shared, from_leaves, operands, parts, rebuilt, shared, substituted
 from .symbolic import Absolute, Less, Patched, Root, Where, evaluate, has_jumps
 
 type Numbers = Mapping[sympy.Symbol, float]
 
 _ROUNDING = 1e-14  # some fifty units in the last place, of the parts that cancel
 _HIGHEST_MULTIPLICITY = 4
+_MOST_PATCHES = 24  # in a quotient: each limit within a limit takes two more derivatives
 _MOST_ROOTS = 4  # that are tried, of a denominator such as sin(x)
 _ORDINARY = 0.7318  # stands for a name without a value, while roots are sought in another
 _REACH = np.geomspace(1e-30, 1e30, 601)
@@ -34,41 +36,40 @@ def with_limits(expression: sympy.Expr, numbers: Numbers) -> sympy.Expr:
 def _with_limits(
     expression: sympy.Expr, pairs: frozenset[tuple[sympy.Symbol, float]]
 ) -> sympy.Expr:
-    numbers = dict(pairs)
-
-    @functools.cache
-    def visit(part: sympy.Expr) -> sympy.Expr:
-        arguments = tuple(map(visit, part.args))
-        part = part if arguments == part.args else part.func(*arguments)
-        return _mended(part, numbers) if part.is_Mul else part
-
-    return visit(expression)
+    numbers, known = dict(pairs), dict[sympy.Expr, sympy.Expr]()
+    for part in from_leaves(expression, known.__contains__):
+        new = rebuilt(part, [known[operand] for operand in operands(part)])
+        known[part] = _mended(new, numbers) if new.is_Mul else new
+    return known[expression]
 
 
 def _mended(product: sympy.Expr, numbers: Numbers) -> sympy.Expr:
     below = [1 / factor for factor in product.args if factor.is_Pow and factor.exp.is_negative]
     above = [factor for factor in product.args if 1 / factor not in below] if below else []
+    if below and sum(isinstance(part, Patched) for part in parts(product)) > _MOST_PATCHES:
+        return product
     for factor in below:
         base = factor.as_base_exp()[0]
-        if isinstance(base, Root) and any(part.has(base) for part in above):  # as in sin(r)/r
-            radial = product.xreplace({base: _RADIUS})
-            return _mended(radial, numbers).xreplace({_RADIUS: base})
-        shared = base.free_symbols & sympy.Mul(*above).free_symbols
-        for symbol in sorted(shared, key=lambda symbol: (symbol in numbers, symbol.name)):
+        if isinstance(base, Root) and base in parts(*above):  # as in sin(r)/r
+            radial = substituted(product, {base: _RADIUS})
+            return substituted(_mended(radial, numbers), {_RADIUS: shared(base)})
+        common = base.free_symbols & sympy.Mul(*above).free_symbols
+        for symbol in sorted(common, key=lambda symbol: (symbol in numbers, symbol.name)):
             values = {name: numbers.get(name, _ORDINARY) for name in product.free_symbols}
             # A double root changes no sign, but the numerator may show it as the base of a square.
-            squared = [f.base for f in above if f.is_Pow and f.has(symbol)]
+            squared = [f.base for f in above if f.is_Pow and symbol in f.free_symbols]
             for root in (x for f in (base, *squared) for x in _roots(f, symbol, values)):
                 at_root = values | {symbol: root}
-                top, bottom = (
-                    sympy.Mul(*(f for f in part if f.has(symbol) and _vanishes(f, at_root)))
-                    for part in (above, below)
-                )
+                top, bottom = (_vanishing(factors, symbol, at_root) for factors in (above, below))
                 if order := _common_order(top, bottom, symbol, at_root):
                     others = product / top * bottom
                     others = _mended(others, numbers) if others.is_Mul else others
-                    return others * _quotient(top, bottom, symbol, order)
+                    return others * shared(_quotient(shared(top), shared(bottom), symbol, order))
     return product
+
+
+def _vanishing(factors: list[sympy.Expr], symbol: sympy.Symbol, values: Numbers) -> sympy.Expr:
+    return sympy.Mul(*(f for f in factors if symbol in f.free_symbols and _vanishes(f, values)))
 
 
 def _roots(expression: sympy.Expr, symbol: sympy.Symbol, values: Numbers) -> list[float]:
@@ -92,8 +93,11 @@ def _roots(expression: sympy.Expr, symbol: sympy.Symbol, values: Numbers) -> lis
     return roots
 
 
+@functools.lru_cache(maxsize=2**12)
 def _rounding(expression: sympy.Expr) -> sympy.Expr:
     """To first order, the rounding error of an expression over that of the number 1."""
+    if isinstance(expression, Shared):
+        return shared(_rounding(expression.definition))
     if isinstance(expression, Where):
         condition, *branches = expression.args
         return Patched(condition, *map(_rounding, branches))
@@ -101,7 +105,7 @@ def _rounding(expression: sympy.Expr) -> sympy.Expr:
         return abs(expression) if expression.is_Number else Absolute(expression)
     if expression.is_Add or expression.is_Mul:
         return expression.func(*map(_rounding, expression.args))
-    argument, *others = expression.args
+    argument, *others = map(shared, expression.args)
     slope = expression.func(_RADIUS, *others).diff(_RADIUS).xreplace({_RADIUS: argument})
     return Absolute(expression) + Absolute(slope) * _rounding(argument)
 

@@ -11,13 +11,14 @@ from collections.abc import Callable, Iterable
 import sympy
 
 from ..errors import InputError, suggestion
+from .sharing import shared
 from .symbolic import (
     SMOOTH_FUNCTIONS,
     Absolute,
     Equal,
-    Exp,
     Floor,
     Less,
+    Log,
     Minimum,
     Power,
     Root,
@@ -37,6 +38,7 @@ def _maximum(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
 
 
 def _modulo(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
+    a, b = shared(a), shared(b)
     return a - b * Floor(a / b)
 
 
@@ -50,13 +52,12 @@ def _power(base: sympy.Expr, exponent: sympy.Expr) -> sympy.Expr:
 
 # name: (number of arguments, or None for two or more; the function)
 _FUNCTIONS: dict[str, tuple[int | None, Callable[..., sympy.Expr]]] = {
-    **{name: (2 if name == "atan2" else 1, getattr(sympy, name)) for name in SMOOTH_FUNCTIONS},
-    "exp": (1, Exp),
+    **{name: (2 if name == "atan2" else 1, f) for name, f in SMOOTH_FUNCTIONS.items()},
     "sqrt": (1, Root),
-    "ln": (1, sympy.log),
-    "log10": (1, lambda a: sympy.log(a) / math.log(10)),
+    "ln": (1, Log),
+    "log10": (1, lambda a: Log(a) / math.log(10)),
     "abs": (1, Absolute),
-    "sign": (1, lambda a: Less(0, a) - Less(a, 0)),
+    "sign": (1, lambda a: Less(0, shared(a)) - Less(shared(a), 0)),
     "floor": (1, Floor),
     "ceil": (1, lambda a: -Floor(-a)),
     "mod": (2, _modulo),
@@ -189,7 +190,8 @@ class _Builder:
             case ast.BoolOp(op=ast.Or()):
                 return Less(0, sympy.Add(*(_is_true(build(value)) for value in node.values)))
             case ast.Compare() if all(type(op) in _COMPARISONS for op in node.ops):
-                sides = [build(side) for side in (node.left, *node.comparators)]
+                first, *inner, last = map(build, (node.left, *node.comparators))
+                sides = [first, *map(shared, inner), last]
                 pairs = zip(node.ops, sides, sides[1:], strict=False)
                 return sympy.Mul(*(_COMPARISONS[type(op)](a, b) for op, a, b in pairs))
             case ast.Call(func=ast.Name(id=name), keywords=[]):

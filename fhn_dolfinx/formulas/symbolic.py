@@ -5,12 +5,15 @@ are built, which takes exponential time on nested input.
 """
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import sympy
+
+from .sharing import Shared, from_leaves, operands
 
 X, Y, Z, T = sympy.symbols("x y z t")
 COORDINATES = (X, Y, Z)
@@ -63,15 +66,6 @@ class Absolute(sympy.Function):
         return Less(0, self.args[0]) - Less(self.args[0], 0)
 
 
-class Exp(sympy.Function):
-    """SymPy's own splits exp(x − 800) into 0 × exp(x), and so also hides where a rate is 0/0."""
-
-    nargs = 1
-
-    def fdiff(self, argindex: int = 1) -> sympy.Expr:
-        return self
-
-
 class Power(sympy.Function):
     """With any exponent but a small integer. At a base of 0, where guards hold it, it is flat."""
 
@@ -80,7 +74,7 @@ class Power(sympy.Function):
     def fdiff(self, argindex: int = 1) -> sympy.Expr:
         base, exponent = self.args
         if argindex == 2:
-            return Patched(Equal(base, 0), 0, self * sympy.log(base))
+            return Patched(Equal(base, 0), 0, self * Log(base))
         return Patched(Equal(base, 0), Equal(exponent, 1), exponent * Power(base, exponent - 1))
 
 
@@ -93,14 +87,34 @@ class Root(sympy.Function):
         return Patched(Equal(self.args[0], 0), 0, 1 / (2 * self))
 
 
-# These go by the same name in SymPy and in C.
-SMOOTH_FUNCTIONS = (
-    *("exp", "log", "sin", "cos", "tan", "asin", "acos", "atan", "atan2"),
-    *("sinh", "cosh", "tanh", "erf"),
-)
+class Smooth(sympy.Function):
+    """SymPy's own rewrite themselves: exp(x − 800) becomes 0 × exp(x), and nesting takes ages."""
+
+    def fdiff(self, argindex: int = 1) -> sympy.Expr:
+        return _SLOPES[type(self).__name__](self, *self.args)[argindex - 1]
+
+
+# From a function's value and its arguments, to its derivative in each. The names are those of C.
+_SLOPES: dict[str, Callable[..., list[sympy.Expr]]] = {
+    "exp": lambda value, a: [value],
+    "log": lambda value, a: [1 / a],
+    "sin": lambda value, a: [SMOOTH_FUNCTIONS["cos"](a)],
+    "cos": lambda value, a: [-SMOOTH_FUNCTIONS["sin"](a)],
+    "tan": lambda value, a: [1 + value**2],
+    "asin": lambda value, a: [1 / Root(1 - a**2)],
+    "acos": lambda value, a: [-1 / Root(1 - a**2)],
+    "atan": lambda value, a: [1 / (1 + a**2)],
+    "atan2": lambda value, y, x: [x / (x**2 + y**2), -y / (x**2 + y**2)],
+    "sinh": lambda value, a: [SMOOTH_FUNCTIONS["cosh"](a)],
+    "cosh": lambda value, a: [SMOOTH_FUNCTIONS["sinh"](a)],
+    "tanh": lambda value, a: [1 - value**2],
+    "erf": lambda value, a: [2 / math.sqrt(math.pi) * SMOOTH_FUNCTIONS["exp"](-(a**2))],
+}
+SMOOTH_FUNCTIONS: dict[str, Any] = {name: type(name, (Smooth,), {}) for name in _SLOPES}
+Exp, Log = SMOOTH_FUNCTIONS["exp"], SMOOTH_FUNCTIONS["log"]
 
 type Operations = Mapping[str, Callable[..., Any]]
-_SAME_OPERATION = {"Exp": "exp", "Power": "Pow", "Patched": "Where"}
+_SAME_OPERATION = {"Power": "Pow", "Patched": "Where"}
 
 
 def translate(
@@ -111,21 +125,21 @@ def translate(
 ) -> Any:
     """Rebuild an expression from other operations, visiting each shared part once."""
     known = {} if known is None else known
-    if expression not in known:
-        if expression.is_Symbol:
-            result = symbols(expression)
-        elif expression.is_Atom:
-            result = operations["number"](float(expression) if expression.is_real else np.nan)
-        elif expression.is_Pow and expression.exp.is_Integer:
-            base = translate(expression.base, symbols, operations, known)
-            result = operations["integer_power"](base, int(expression.exp))
+    for part in from_leaves(expression, known.__contains__):
+        arguments = [known[operand] for operand in operands(part)]
+        if part.is_Symbol:
+            known[part] = symbols(part)
+        elif isinstance(part, Shared):
+            known[part] = arguments[0]
+        elif part.is_Atom:
+            known[part] = operations["number"](float(part) if part.is_real else np.nan)
+        elif part.is_Pow and part.exp.is_Integer:
+            known[part] = operations["integer_power"](arguments[0], int(part.exp))
+        elif part.is_Add or part.is_Mul:
+            known[part] = functools.reduce(operations[type(part).__name__], arguments)
         else:
-            parts = [translate(part, symbols, operations, known) for part in expression.args]
-            name = type(expression).__name__
-            operation = operations[_SAME_OPERATION.get(name, name)]
-            chained = expression.is_Add or expression.is_Mul
-            result = functools.reduce(operation, parts) if chained else operation(*parts)
-        known[expression] = result
+            name = type(part).__name__
+            known[part] = operations[_SAME_OPERATION.get(name, name)](*arguments)
     return known[expression]
 
 
@@ -176,7 +190,7 @@ def switches(*expressions: sympy.Expr) -> list[sympy.Expr]:
     while pending:
         if (part := pending.pop()) not in seen:
             seen[part] = None
-            pending += part.args[1:] if isinstance(part, Patched) else part.args
+            pending += part.args[1:] if isinstance(part, Patched) else operands(part)
     return [part for part in seen if isinstance(part, _Flat) and part.free_symbols]
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import dolfinx
 import numpy as np
 
 from ..case.loading import names_a_file
-from ..case.schema import Mesh
-from ..errors import InputError, located
+from ..case.schema import Case, Mesh
+from ..errors import InputError, located, warn
 from ..parallel import collectively, on_root
 from . import fibres
 from .arrays import MeshArrays, MeshFile
@@ -39,6 +40,28 @@ def build_domain(
     else:
         arrays = _from_files(table, comm, needs_fibres, check_size)
     return distribute(arrays, comm, ghost_cells=ghost_cells)
+
+
+def own_domain(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, case: Case) -> Domain:
+    """Of a mesh that a script passes."""
+    if not isinstance(mesh, dolfinx.mesh.Mesh):
+        raise InputError("mesh: pass a dolfinx.mesh.Mesh, or name a file in the case's mesh.file.")
+    if mesh.geometry.x.dtype != np.float64:
+        raise InputError(
+            f"mesh: its coordinates are {mesh.geometry.x.dtype}, and the solver works in double "
+            "precision. Make the mesh with dtype=numpy.float64."
+        )
+    kinds = [kind.name for kind in mesh.topology.entity_types[-1]]
+    if len(kinds) > 1 or not DIMENSION.get(kinds[0]):
+        raise InputError(f"mesh: it has cells of kind {' and '.join(kinds)}. Use tetrahedra, say.")
+    if comm.Compare(mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
+        raise InputError("comm: the mesh lives on other ranks than these. Leave comm out.")
+    if case.mesh.scale != 1 or case.mesh.refine:
+        warn("mesh.scale and mesh.refine have no effect on a mesh that a script passes.")
+    ghosts = comm.allreduce(mesh.topology.index_map(mesh.topology.dim).num_ghosts)
+    if case.space.gradient_penalty and comm.size > 1 and not ghosts:
+        raise InputError("space.gradient_penalty: make the mesh with GhostMode.shared_facet.")
+    return Domain(mesh, comm)
 
 
 def _box(table: Mesh, comm: MPI.Comm, check_size: SizeCheck) -> MeshArrays:

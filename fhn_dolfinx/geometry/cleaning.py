@@ -29,8 +29,16 @@ def clean(file: MeshFile, comm: MPI.Comm) -> MeshArrays:
     ambient_dimension, offset = _spanned_space(coordinates.reshape(-1, 3), dimension, comm)
     groups = _groups([block for block in filled if block.dimension < dimension], comm)
     return MeshArrays(
-        *(cells.shape, file.points, cells.nodes, ambient_dimension, offset, regions, groups),
-        *(file.names, file.point_arrays, cells.arrays),
+        shape=cells.shape,
+        points=file.points,
+        cells=cells.nodes,
+        ambient_dimension=ambient_dimension,
+        offset=offset,
+        regions=regions,
+        groups=groups,
+        names=file.names,
+        point_arrays=file.point_arrays,
+        cell_arrays=cells.arrays,
     )
 
 

@@ -1,6 +1,7 @@
 """The distributed mesh with its tags and fibres, and the map from the reference cell."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,10 +13,11 @@ import dolfinx
 import numpy as np
 import ufl
 
-from ..parallel import Halo, fetch, largest
+from ..parallel import fetch, largest, sorted_positions
 from . import shapes
 from .arrays import Group, MeshArrays, Names
 from .fibres import TENSORS
+from .halo import Halo
 
 type Cells = np.ndarray | slice
 ALL = slice(None)
@@ -60,7 +62,15 @@ class Domain:
     @cached_property
     def cell_numbers(self) -> np.ndarray:
         """Each cell's number in the input, which no partition changes."""
-        return np.asarray(self.mesh.topology.original_cell_index)
+        topology = self.mesh.topology
+        with suppress(RuntimeError):
+            return np.asarray(topology.original_cell_index)
+        # A submesh has no input of its own, but its nodes keep their numbers.
+        keys = shapes.entity_keys(self.shape, self.cell_nodes[: self.owned_cells])
+        numbers = np.empty(self.local_cells, np.int64)
+        numbers[: self.owned_cells] = sorted_positions(self.comm, keys)
+        Halo(self.comm, topology.index_map(self.dimension)).update(numbers)
+        return numbers
 
     def _is_affine(self) -> bool:
         """Whether the Jacobian is constant in every cell."""
@@ -90,7 +100,10 @@ class Domain:
         """Reference points mapped into each cell: (cells, points, 3)."""
         nodes = self.node_coordinates(cells)
         # Relative to one node, so that a coordinate that all nodes share stays exact.
-        return nodes[:, :1] + shapes.basis(self.element, reference) @ (nodes - nodes[:, :1])
+        points = nodes[:, :1] + shapes.basis(self.element, reference) @ (nodes - nodes[:, :1])
+        if self.element.degree == 1:  # rounding must not take sqrt(x) below 0
+            np.clip(points, *self.bounding_box, out=points)
+        return points
 
     def jacobians(self, reference: np.ndarray, cells: Cells = ALL) -> np.ndarray:
         """(cells, points, 3, reference axes)."""

@@ -5,6 +5,7 @@ import functools
 import basix
 import dolfinx
 import numpy as np
+from dolfinx.io.utils import cell_perm_gmsh, cell_perm_vtk
 
 from ..errors import InputError
 
@@ -64,8 +65,13 @@ def from_format(order: str, shape: str, nodes: np.ndarray) -> np.ndarray:
     count: int = nodes.shape[1]
     complete = _SERENDIPITY.get((shape, count), count)
     degree_of(shape, complete)
-    permutation = getattr(dolfinx.cpp.io, f"perm_{order}")(dolfinx.mesh.to_type(shape), complete)
-    return nodes[:, np.asarray(permutation)[:count]]
+    return nodes[:, node_order(order, shape, complete)[:count]]
+
+
+def node_order(order: str, shape: str, count: int) -> np.ndarray:
+    """For each node of DOLFINx, its place in "gmsh" or "vtk"."""
+    permutation = {"gmsh": cell_perm_gmsh, "vtk": cell_perm_vtk}[order]
+    return np.asarray(permutation(dolfinx.mesh.to_type(shape), count))
 
 
 def missing_node_weights(shape: str, node_count: int) -> np.ndarray | None:

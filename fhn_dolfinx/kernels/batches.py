@@ -111,5 +111,5 @@ class Batches:
             code,
             compiler.kernel_source(file),
         ]
-        library = space.compiler.kernel("\n".join(source))
+        library = compiler.Compiler(space.comm, space.clock).kernel("\n".join(source))
         return Kernel(library, [aligned(self._typed(values)) for values in arrays.values()])

@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from ..case.equations import Term
+from ..formulas.sharing import operands, rebuilt
 from ..formulas.symbolic import T, Where
 from ..space.tissue import Tissue
 from .batches import Batches
@@ -72,10 +73,9 @@ class Load:
     def add(self, out: np.ndarray, scale: float, t: float, *arrays: np.ndarray) -> None:
         self._constants[0] = t
         first, second = [*(array.ctypes.data for array in arrays), 0, 0][:2]
-        self._load(
-            *(self._kernel.data, self._batches, self._size, scale, self._constants.ctypes.data),
-            *(first, second, out.ctypes.data),
-        )
+        data, constants = self._kernel.data, self._constants.ctypes.data
+        target = out.ctypes.data
+        self._load(data, self._batches, self._size, scale, constants, first, second, target)
 
 
 class Hoisting:
@@ -84,28 +84,34 @@ class Hoisting:
     def __init__(self, tissue: Tissue) -> None:
         self._varying, self._static = tissue.varying, tissue.varying | tissue.constants.keys()
         self._symbols: dict[sympy.Expr, sympy.Symbol] = {}
+        self._visited: dict[tuple[sympy.Expr, bool], sympy.Expr] = {}
         self.terms: dict[sympy.Symbol, Term] = {}
 
     def apply(self, term: Term) -> sympy.Expr:
-        def coefficient(part: sympy.Expr) -> sympy.Expr:
-            if not part.free_symbols & self._varying:
-                return part
-            if part not in self._symbols:
-                self._symbols[part] = sympy.Symbol(f"_coefficient{len(self._symbols)}")
-                self.terms[self._symbols[part]] = Term(term.key, part)
-            return self._symbols[part]
+        return self._visit(term.key, term.expression, guarded=False)
 
-        def visit(part: sympy.Expr, guarded: bool) -> sympy.Expr:
-            if not part.free_symbols & self._varying:
-                return part
-            if part.is_Symbol or (part.free_symbols <= self._static and not guarded):
-                return coefficient(part)
-            # A branch may be NaN where it is not taken, so it is not checked on its own.
-            guarded = guarded or isinstance(part, Where)
+    def _coefficient(self, key: str, part: sympy.Expr) -> sympy.Expr:
+        if not part.free_symbols & self._varying:
+            return part
+        if part not in self._symbols:
+            self._symbols[part] = sympy.Symbol(f"_coefficient{len(self._symbols)}")
+            self.terms[self._symbols[part]] = Term(key, part)
+        return self._symbols[part]
+
+    def _visit(self, key: str, part: sympy.Expr, guarded: bool) -> sympy.Expr:
+        if (part, guarded) not in self._visited:
+            self._visited[part, guarded] = self._hoisted(key, part, guarded)
+        return self._visited[part, guarded]
+
+    def _hoisted(self, key: str, part: sympy.Expr, guarded: bool) -> sympy.Expr:
+        if not part.free_symbols & self._varying:
+            return part
+        if part.is_Symbol or (part.free_symbols <= self._static and not guarded):
+            return self._coefficient(key, part)
+        # A branch may be NaN where it is not taken, so it is not checked on its own.
+        guarded = guarded or isinstance(part, Where)
+        if (part.is_Add or part.is_Mul) and not guarded:
             static = [a for a in part.args if a.free_symbols <= self._static]
-            if (part.is_Add or part.is_Mul) and not guarded:
-                others = (visit(a, guarded) for a in part.args if a not in static)
-                return part.func(coefficient(part.func(*static)), *others)
-            return part.func(*(visit(argument, guarded) for argument in part.args))
-
-        return visit(term.expression, guarded=False)
+            others = [self._visit(key, a, guarded) for a in part.args if a not in static]
+            return part.func(self._coefficient(key, part.func(*static)), *others)
+        return rebuilt(part, [self._visit(key, a, guarded) for a in operands(part)])

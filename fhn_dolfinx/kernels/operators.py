@@ -8,7 +8,7 @@ import numpy as np
 from ..geometry.domain import inverses, measures
 from ..space.tissue import Tissue
 from .batches import Batches
-from .compiler import c_function, kernel_source
+from .compiler import addresses, c_function, kernel_source
 
 
 class CellOperator:
@@ -68,7 +68,7 @@ class CellOperator:
             "from_modes": modes.T,
             "spectrum": spectrum,
         }
-        self._rough = rough.kernel("rough.c", sizes, tables, kernel_source("operator.c"))
+        self._rough = rough.kernel("rough.c", sizes, tables, kernel_source("bits.h", "operator.c"))
         self._act = c_function(self._rough.library, "act", "plllddpppp")
         self._work = np.empty(3 * space.size, np.float32)
 
@@ -102,11 +102,8 @@ class CellOperator:
     ) -> None:
         batches = self._rough_batches
         factor = 1 / batches.unit if inverse else batches.unit
-        self._act(
-            *(self._rough.data, batches.count, len(x), inverse, factor, c * self.rate),
-            None if damping is None else damping.ctypes.data,
-            *(x.ctypes.data, out.ctypes.data, self._work.ctypes.data),
-        )
+        arrays = addresses(damping, x, out, self._work)
+        self._act(self._rough.data, batches.count, len(x), inverse, factor, c * self.rate, *arrays)
 
 
 def _metric(tissue: Tissue, field: str, points: np.ndarray) -> np.ndarray:

@@ -54,7 +54,7 @@ class Pardon(NamedTuple):
 class Combiner:
     def __init__(self, compiler: Compiler, comm: MPI.Comm, owned: int) -> None:
         self._owned = owned
-        library, self._comm = compiler.kernel(kernel_source("combine.c")), comm
+        library, self._comm = compiler.kernel(kernel_source("bits.h", "combine.c")), comm
         self._combine = c_function(library, "combine", "lllpppp")
         self._distances = c_function(library, "distances", "llllppppppdd")
         self._extents = c_function(library, "extents", "llppp")

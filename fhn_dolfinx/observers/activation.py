@@ -8,7 +8,7 @@ import numpy as np
 
 from ..parallel import on_root
 from ..stepping.history import Step
-from ..storage.record import replace_file
+from ..storage.files import replace_file
 from ..storage.tables import row_text
 from .beats import Beats
 from .observer import Memory, Nodal, Observer

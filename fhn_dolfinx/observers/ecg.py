@@ -10,7 +10,8 @@ from ..parallel import collectively
 from ..space.collocation import gauss
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
-from ..storage.tables import TableSampler, row_text
+from ..storage.tables import row_text
+from .tables import TableSampler
 
 
 class Ecg(TableSampler):

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from ..geometry import shapes
-from ..storage.slabs import Layout
-from ..storage.vtkhdf import Series
+from ..storage.layout import Layout
+from ..storage.vtkhdf import Series, series_bytes
 from .observer import Memory, Sampler
 
 
@@ -22,9 +22,14 @@ class Fields(Sampler):
         # VTK assumes equispaced nodes.
         self._reference = shapes.equispaced(space.domain.shape, space.degree).points
         self._to_equispaced = shapes.basis(space.element, self._reference).T.copy()
+        self.least_bytes = series_bytes(space, names, 1 + self._frames_to_come())
+
+    def _frames_to_come(self) -> int:
+        schedule = self._schedule
+        return math.ceil(self._end / (schedule.every or self._end) - 1e-12) - schedule.count
 
     def _open(self, folder: Path, memory: Memory | None) -> None:
-        capacity = math.ceil(self._end / (self._schedule.every or self._end) - 1e-12) + 1
+        capacity = (memory["frames"] if memory else 1) + self._frames_to_come()
         path = folder / self.files[0]
         self._series = Series(self._layout, path, self._reference, self._names, capacity)
         if memory is None:

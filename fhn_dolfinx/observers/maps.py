@@ -9,8 +9,8 @@ import numpy as np
 from ..geometry import shapes
 from ..geometry.domain import inverses
 from ..stepping.history import Step
-from ..storage.slabs import Layout
-from ..storage.vtkhdf import Series
+from ..storage.layout import Layout
+from ..storage.vtkhdf import Series, series_bytes
 from .beats import Beats
 from .observer import Memory, Nodal, Observer
 
@@ -22,6 +22,7 @@ class Maps(Observer):
 
     def __init__(self, layout: Layout, row: int, threshold: float) -> None:
         self._layout, self._space, self._row, self._threshold = layout, layout.space, row, threshold
+        self.least_bytes = series_bytes(layout.space, _NAMES, 1)
 
     def start(self, folder: Path, state: np.ndarray) -> None:
         self.resume(folder, state, {}, {})

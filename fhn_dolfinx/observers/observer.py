@@ -9,15 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..stepping.history import Step
+from ..storage.checkpoints import Nodal
 
 type Memory = dict[str, Any]  # fit for JSON; rank 0's is stored
-type Nodal = dict[str, np.ndarray]  # arrays whose last axis runs over the nodes
 
 
 class Observer(abc.ABC):
     """Making one checks its input and writes nothing. All methods are collective."""
 
     files: tuple[str, ...] = ()
+    least_bytes = 0  # that its files will take
 
     @abc.abstractmethod
     def start(self, folder: Path, state: np.ndarray) -> None:
@@ -46,6 +47,14 @@ class Schedule:
 
     def __init__(self, every: float | None) -> None:
         self.every, self.count, self.last = every, 0, 0.0
+
+    def resume(self, every: float | None, count: int, last: float) -> None:
+        """Go on from a stored schedule. If ours is much wider, take only every nth of its times.
+
+        That happens where `every` is a share of the run, and the run has got a later end.
+        """
+        stride = max(math.ceil(self.every / every - 1 - 1e-9), 1) if every and self.every else 1
+        self.every, self.count, self.last = every and every * stride, count // stride, last
 
     def due(self, step: Step) -> Iterator[float]:
         if self.every is None:
@@ -79,7 +88,7 @@ class Sampler(Observer):
         self._record(0.0, state)
 
     def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
-        vars(self._schedule).update(memory["schedule"])
+        self._schedule.resume(**memory["schedule"])
         self._open(folder, memory)
 
     def observe(self, step: Step) -> None:

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..geometry import shapes
 from ..geometry.location import locate
 from ..space.discretisation import Discretisation
-from ..storage.tables import TableSampler
+from .tables import TableSampler
 
 
 class PointValues:

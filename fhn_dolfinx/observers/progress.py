@@ -8,7 +8,7 @@ from pathlib import Path
 
 import psutil
 
-from ..runtime import print_line
+from ..process.printing import print_line
 
 _LOG_SECONDS = (1.0, 60.0)  # between lines in a log: at least, and at most
 _LAUNCHERS = ("mpirun", "mpiexec", "prterun", "orterun")

@@ -9,7 +9,7 @@ from ..case.rules import main_field
 from ..case.schema import Case
 from ..parallel import on_root
 from ..space.tissue import Tissue
-from ..storage.slabs import Layout
+from ..storage.layout import Layout
 from .activation import Activations
 from .ecg import Ecg
 from .fields import Fields

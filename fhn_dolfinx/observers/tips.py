@@ -9,8 +9,9 @@ import numpy as np
 from ..errors import InputError
 from ..geometry import shapes
 from ..space.discretisation import Discretisation
-from ..storage.tables import TableSampler, row_text
+from ..storage.tables import row_text
 from .observer import Memory
+from .tables import TableSampler
 
 _REACH = 0.2  # of the mesh's diagonal: the farthest that a tip moves from one frame to the next
 

@@ -9,6 +9,7 @@ import numpy as np
 import sympy
 
 from ..case.equations import Equations
+from ..formulas.symbolic import switches
 from ..geometry import shapes
 from ..kernels.compiler import Compiler, c_function, kernel_source
 from ..system.nodal import MILD_DECAY, Role, nodal_source
@@ -77,7 +78,7 @@ class Cable:
         self._kinetics = compiler.kernel(nodal_source(rates, roles, (), constants))
         self._constants = np.array([*(values[symbol] for symbol in constants), 0.0])
         self.diffusion = diffusion
-        self.jumps = [any(rate.has(part) for part in equations.jumps()) for rate in rates]
+        self.jumps = [not set(equations.jumps()).isdisjoint(switches(rate)) for rate in rates]
         self._has_mass = np.array([role.has_mass for role in roles])
         self._run = c_function(compiler.kernel(kernel_source("cable.c")), "run", "ppplllppplddpp")
 

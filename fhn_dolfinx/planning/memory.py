@@ -1,6 +1,9 @@
 """Whether a case's unknowns fit into the memory."""
 
+import math
+import resource
 import socket
+from contextlib import suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -25,19 +28,45 @@ def estimated_memory(case: Case, shape: str, cells: int, degree: int) -> float:
     return cells * 900 + node_count(shape, cells, degree) * (300 + 250 * len(case.fields))
 
 
-def _memory_there_is(comm: MPI.Comm) -> float:
-    here = psutil.virtual_memory().total
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        if Path(limit).is_file() and (text := Path(limit).read_text().strip()).isdigit():
-            here = min(here, int(text))
-    return sum(dict(comm.allgather((socket.gethostname(), here))).values())
+def cgroup_limit(root: Path = Path("/")) -> float:
+    """The least of this process's control group and those above it. A batch job has its own."""
+    limits = [math.inf]
+    with suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            for level in (Path(group), *Path(group).parents):
+                path = root / "sys/fs/cgroup" / mount / level.relative_to("/") / name
+                with suppress(OSError, ValueError):  # it may be missing, or say "max"
+                    limits.append(int(path.read_text()))
+    return min(limits)
+
+
+def _room_of_process() -> float:
+    """What `ulimit -v` and `ulimit -d` leave."""
+    used = psutil.Process().memory_info()
+    limits = {resource.RLIMIT_AS: used.vms, resource.RLIMIT_DATA: getattr(used, "data", used.rss)}
+    pairs = [(resource.getrlimit(kind)[0], taken) for kind, taken in limits.items()]
+    rooms = [max(limit - taken, 0) for limit, taken in pairs if limit != resource.RLIM_INFINITY]
+    return min(rooms, default=math.inf)
+
+
+def _memory_there_is(comm: MPI.Comm) -> tuple[float, bool]:
+    """On all machines; and whether `ulimit` is what sets it."""
+    here = min(psutil.virtual_memory().total, cgroup_limit())
+    of_machines = sum(dict(comm.allgather((socket.gethostname(), here))).values())
+    of_processes = comm.size * comm.allreduce(_room_of_process(), op=MPI.MIN)
+    return min(of_machines, of_processes), of_processes < of_machines
 
 
 class MemoryLimit:
     """Refuses a mesh before it is made. Calling it does not communicate."""
 
     def __init__(self, case: Case, comm: MPI.Comm) -> None:
-        self._case, self._available, self._ranks = case, _memory_there_is(comm), comm.size
+        self._case, self._ranks = case, comm.size
+        self._available, self._by_ulimit = _memory_there_is(comm)
 
     def is_ample(self, shape: str, cells: int, degree: int) -> bool:
         """Whether the planner may choose this. The number of ranks has no say."""
@@ -47,13 +76,12 @@ class MemoryLimit:
     def __call__(self, shape: str, cells: int) -> None:
         case, cells = self._case, min(cells, 10**60)
         degree = case.space.degree if gives(case.space, "degree") else 1
-        nodes, needed = (
-            node_count(shape, cells, degree),
-            estimated_memory(case, shape, cells, degree),
-        )
+        nodes = node_count(shape, cells, degree)
+        needed = estimated_memory(case, shape, cells, degree)
+        limit = "`ulimit` leaves" if self._by_ulimit else "there are"
         if needed > self._available or nodes > _MAX_LOCAL_NODES * self._ranks:
             raise InputError(
                 f"mesh: {nodes * len(case.fields):.3g} unknowns need about {needed / 1e9:.3g} GB "
-                f"of memory, and there are {self._available / 1e9:.3g} GB. Lower mesh.cells, "
+                f"of memory, and {limit} {self._available / 1e9:.3g} GB. Lower mesh.cells, "
                 "mesh.refine or space.degree, or use more machines and ranks."
             )

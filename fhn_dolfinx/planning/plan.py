@@ -9,6 +9,7 @@ from .demand import Demand
 from .resolution import HOPELESS, RISE, remedy, spacing_for
 
 _TOLERATED = 1e-2  # without a word, on a mesh and a degree of the user's and with no accuracy given
+_ROUNDING = 1e-12
 _WRONG_UNITS = 0.1  # nodes across a front
 
 
@@ -45,7 +46,7 @@ class Plan:
             "rise_length": RISE * wave.width,
             "nodes_across": nodes,
         }
-        self.expected_error = {"space": error, "time": in_time}
+        self.expected_error = {"space": max(error, _ROUNDING), "time": in_time}
         self.harmlessness = front.harmlessness(self._degree)
         if error > self.limit:
             self.warning = (

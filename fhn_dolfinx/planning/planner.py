@@ -1,7 +1,6 @@
 """Choosing what a case leaves open, and saying what error to expect."""
 
 import functools
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -12,9 +11,8 @@ from ..case.equations import Equations
 from ..case.schema import Case, gives, open_keys
 from ..kernels.compiler import Compiler
 from ..parallel import on_root
-from ..runtime import Clock
+from ..process.clock import Clock
 from ..space.tissue import Tissue
-from ..storage.choices import stored_choices
 from . import box, elements, steps
 from .demand import Demand
 from .features import features_of
@@ -40,13 +38,10 @@ class Planner:
         ]
         self._of_box: tuple[Survey, list[Demand]] | None = None
 
-    def take_stored(self, folder: Path, *, restart: bool) -> None:
-        self._take(on_root(self._comm, lambda: stored_choices(self._case, folder, restart=restart)))
-
     def choose_cells(self) -> None:
         """Of a box."""
         with self._clock("planning"):
-            self._take(on_root(self._comm, self._box_choices))
+            self.take(on_root(self._comm, self._box_choices))
 
     def choose_rest(self, tissue: Tissue) -> Plan:
         """Once there is a mesh."""
@@ -54,11 +49,12 @@ class Planner:
             survey, domain = survey_of(tissue), tissue.domain
             mesh = survey, domain.shape, domain.global_cells, domain.bounding_box
             choices, plan = on_root(self._comm, functools.partial(self._other_choices, *mesh))
-        self._take(choices)
+        self.take(choices)
         self._case.accuracy = plan.accuracy  # so that it is recorded, given or not
         return plan
 
-    def _take(self, choices: Choices) -> None:
+    def take(self, choices: Choices) -> None:
+        """Those for keys that are still open."""
         for key in choices.keys() & open_keys(self._case):
             table, name = key.split(".")
             setattr(getattr(self._case, table), name, choices[key])

@@ -17,7 +17,9 @@ from ..case.equations import Equations
 from ..case.rules import main_field
 from ..case.validation import validate
 from ..errors import warn
-from ..storage.record import flattened, read_record, replace_file, write_record
+from ..storage.files import replace_file
+from ..storage.folder import Folder
+from ..storage.record import flattened, read_record
 from . import curves, pictures
 from .results import Frames, read_table
 
@@ -58,13 +60,13 @@ def _report(folder: Path, *, everything: bool) -> list[Path]:
         title=html.escape(record["name"]), sections=body
     ).encode()
 
-    for name in [name for name in files if name not in record["files"]]:
-        if os.path.lexists(folder / name) and record["status"] != "running":
+    owner = Folder(folder)
+    for name in sorted(files.keys() - owner.own_files()):
+        if os.path.lexists(folder / name):
             warn(f"{folder / name} is not this program's, and stays as it is.")
             del files[name]
     if everything:
-        record = read_record(folder)
-        write_record(folder, record | {"files": sorted({*record["files"], *files})})
+        owner.adopt(files)
     for name, data in files.items():
         replace_file(folder / name, data)
     return [folder / name for name in files]

@@ -118,9 +118,7 @@ class AssembledBlocks:
                 if (facets := weak_form.facet_terms(self._names[row])) is not None:
                     form += self._c * facets
             own = ufl.TestFunction(spaces[row]), ufl.TrialFunction(spaces[column])
-            return space.compiler.form(
-                ufl.replace(form, dict(zip(form.arguments(), own, strict=True)))
-            )
+            return space.compiled(ufl.replace(form, dict(zip(form.arguments(), own, strict=True))))
 
         self._forms = [[block(i, j) for j in range(len(spaces))] for i in range(len(spaces))]
         self._fixed, self._unit = fixed, unit

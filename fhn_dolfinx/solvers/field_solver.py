@@ -1,6 +1,7 @@
 """Solves with M + cK of one field: without a matrix while M dominates, else with one."""
 
 import math
+import weakref
 from functools import cached_property, partial
 
 from mpi4py import MPI
@@ -147,7 +148,8 @@ class FieldSolver:
         # CG serves a damping only if M is diagonal, since M D is not symmetric otherwise.
         matrix = shell_matrix(space.comm, space.owned, partial(operator.multiply, tolerance))
         options: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
-        self._damped = Krylov(matrix, tolerance, options, {}, preconditioner=self._precondition)
+        precondition = partial(FieldSolver._precondition, weakref.proxy(self))
+        self._damped = Krylov(matrix, tolerance, options, {}, preconditioner=precondition)
 
     @property
     def solvers(self) -> list[Krylov]:

@@ -33,14 +33,23 @@ def needs_matrix(options: Options) -> bool:
     return not all(key.lstrip("-").startswith(_NEEDS_NO_MATRIX) for key in options)
 
 
+def has_package(name: str) -> bool:
+    return PETSc.Sys.hasExternalPackage(name)
+
+
 def direct_options(comm: MPI.Comm, factorisation: str) -> Options:
     if comm.size == 1:
         return {"pc_type": factorisation, "pc_factor_mat_ordering_type": "nd"}
-    return {
-        "pc_type": factorisation,
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 100,
-    }
+    if has_package("mumps"):
+        return {
+            "pc_type": factorisation,
+            "pc_factor_mat_solver_type": "mumps",
+            "mat_mumps_icntl_14": 100,
+        }
+    if has_package("superlu_dist"):
+        return {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    # Every rank factorises the whole matrix, with PETSc's own code.
+    return {"pc_type": "redundant", "redundant_pc_factor_mat_ordering_type": "nd"}
 
 
 def _forget(prefix: str, keys: list[str]) -> None:
@@ -50,7 +59,10 @@ def _forget(prefix: str, keys: list[str]) -> None:
 
 
 class Shell:
-    """An operator or a preconditioner for PETSc, from a function of (input, output) arrays."""
+    """An operator or a preconditioner for PETSc, from a function of (input, output) arrays.
+
+    Python cannot collect a cycle that passes through PETSc, so the function must not own the KSP.
+    """
 
     def __init__(self, action: Action) -> None:
         self._action = action
@@ -98,9 +110,10 @@ class Krylov:
         # Defaults that belong to a solver or a preconditioner go when the user replaces it.
         if "pc_type" in wishes:
             factorises = wishes["pc_type"] in ("lu", "cholesky")
-            own = direct_options(matrix.comm.tompi4py(), "lu") if factorises else {}
             defaults = {"ksp_type": defaults["ksp_type"]}
-            defaults |= {} if "pc_factor_mat_solver_type" in wishes else dict(own)
+            if factorises and "pc_factor_mat_solver_type" not in wishes:
+                defaults |= direct_options(matrix.comm.tompi4py(), str(wishes["pc_type"]))
+                wishes["pc_type"] = defaults["pc_type"]
         if "ksp_type" in wishes:
             defaults = {key: value for key, value in defaults.items() if key[:4] != "ksp_"}
         self._database = PETSc.Options(prefix)

@@ -14,7 +14,7 @@ def assemble_matrix(space: Discretisation, form: ufl.Form) -> PETSc.Mat:
     """Without the zeros of which Lobatto matrices and terms on facets are full."""
     from dolfinx.fem import petsc  # slow to load
 
-    matrix = petsc.assemble_matrix(space.compiler.form(form))
+    matrix = petsc.assemble_matrix(space.compiled(form))
     matrix.assemble()
     starts, columns, values = matrix.getValuesCSR()
     rows = np.repeat(np.arange(space.owned), np.diff(starts))
@@ -51,7 +51,7 @@ class FormLoad:
         self, space: Discretisation, form: ufl.Form, time: dolfinx.fem.Constant | None
     ) -> None:
         """`time` is None if the form does not depend on it."""
-        self._form, self._time = space.compiler.form(form), time
+        self._form, self._time = space.compiled(form), time
         self._vector = np.zeros(space.size)
         dolfinx.fem.assemble_vector(self._vector, self._form)
 

@@ -88,8 +88,9 @@ class Dirichlet:
         last_patch = np.full(space.size, -1)
         for index, patch in enumerate(patches):
             cell, side = domain.facets[patch.facets].T
-            last_patch[space.dofs[cell[:, None], closures[side]]] = index
-        space.halo.combine(last_patch, np.maximum)
+            within = np.zeros(space.size)
+            within[space.dofs[cell[:, None], closures[side]]] = 1
+            last_patch[space.halo.combine(within) > 0] = index
         self.exists = bool(patches)
         self.nodes = np.flatnonzero(last_patch >= 0)
         self.owned_nodes = self.nodes[self.nodes < space.owned]

@@ -6,13 +6,14 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+import ufl
 
 from ..case.schema import Space
 from ..geometry.domain import Domain
-from ..kernels.compiler import Compiler
-from ..parallel import Halo
-from ..runtime import Clock
+from ..geometry.halo import Halo
+from ..process.clock import Clock
 from .collocation import collocation_rule
+from .compiling import compiled_form
 
 
 class Discretisation:
@@ -23,7 +24,7 @@ class Discretisation:
         self.degree, self.gradient_penalty = table.degree, table.gradient_penalty
         self.collocated = table.collocation == "lobatto"
         self.rule = collocation_rule(domain.shape, table)
-        self.compiler = Compiler(self.comm, clock)
+        self.clock = clock
         element = basix.ufl.element(
             "Lagrange", domain.shape, table.degree, basix.LagrangeVariant.gll_warped
         )
@@ -35,6 +36,10 @@ class Discretisation:
         self.size: int = index_map.size_local + index_map.num_ghosts
         self.global_size: int = index_map.size_global
         self.halo = Halo(self.comm, index_map)
+
+    def compiled(self, form: ufl.Form) -> dolfinx.fem.Form:
+        with self.clock("setup"):
+            return compiled_form(form, self.comm)
 
     @cached_property
     def coordinates(self) -> np.ndarray:

@@ -54,7 +54,7 @@ class Patches:
         nodes = domain.node_coordinates(cells)
         low, high, cut = self._bounds(expression, cells, nodes)
         sizes = np.maximum(np.abs(low), np.abs(high))
-        steep = high - low > _STEEP * largest(comm, sizes[np.isfinite(sizes)], 0)
+        steep = high > low + _STEEP * largest(comm, sizes[np.isfinite(sizes)], 0)
         suspects = np.flatnonzero(cut | steep)
         count = comm.allreduce(len(suspects))
         budget = _POINTS // (len(self._rule.weights) * max(count, 1))
@@ -94,7 +94,8 @@ class Patches:
         volumes = self._weights(nodes, gauss(domain.shape, 1))[:, 0]
         whole = settled + np.bincount(owners, amounts, len(cells))
         allowed = np.where(cut, _DOUBT_AT_JUMP, _DOUBT_IF_SMOOTH) * whole[owners]
-        split = ((high - low) * volumes > allowed) | (depth == 0)
+        with np.errstate(invalid="ignore"):
+            split = ((high - low) * volumes > allowed) | (depth == 0)
         split &= (family * np.bincount(owners[split], minlength=len(cells)) <= budget)[owners]
         if depth < _DEEPEST and split.any():
             settled = settled + np.bincount(owners[~split], amounts[~split], len(cells))

@@ -23,7 +23,7 @@ class Tissue:
         self, case: Case, equations: Equations, domain: Domain, *, may_miss_regions: bool = False
     ) -> None:
         self.equations, self.domain = equations, domain
-        self.places = Places(domain, self._holds, may_be_empty=may_miss_regions)
+        self._may_miss_regions = may_miss_regions
         self._regions = []
         for index, (region, terms) in enumerate(zip(case.region, equations.regions, strict=True)):
             with located(f"region[{index}].where"):
@@ -43,6 +43,10 @@ class Tissue:
             raise InputError(f"mesh.fibres: give {domain.ambient_dimension} components.")
         if equations.anisotropic and not equations.fibres and domain.fibres is None:
             raise InputError("mesh.fibres: diffusion along fibres needs them. Give [1, 0, 0], say.")
+
+    @property
+    def places(self) -> Places:
+        return Places(self.domain, self._holds, may_be_empty=self._may_miss_regions)
 
     def _holds(self, condition: str, points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
         term = self.equations.conditions[condition]

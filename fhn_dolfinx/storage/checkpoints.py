@@ -1,7 +1,13 @@
-"""checkpoint.h5: a JSON note, and nodal arrays in the order of `slabs.Layout`."""
+"""checkpoint.h5: a JSON note, and nodal arrays in the order of `Layout`.
+
+From format 2 on, a line with the CRC-32 of all that comes before it follows the HDF5 file.
+"""
 
 import json
+import math
+import zlib
 from collections.abc import Collection
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,67 +15,102 @@ import h5py
 import numpy as np
 
 from ..errors import InputError, located, warn
-from ..observers.observer import Nodal
-from ..parallel import collectively, on_root
+from ..parallel import on_root
 from ..space.discretisation import Discretisation
+from .files import drafting, synchronise
 from .identity import space_identity
-from .record import draft_of, flattened, synchronise
-from .slabs import Layout, new_file, reserve, write_rows
+from .layout import Layout
+from .record import flattened
+from .slabs import new_file, read_slabs, reserve, write_slabs
 
 CHECKPOINT = "checkpoint.h5"
 CHECKPOINT_FORMAT = 2
+_SEAL = b"\nfhn-dolfinx crc32 %08x\n"
+
+type Nodal = dict[str, np.ndarray]  # arrays whose last axis runs over the nodes
+type Places = dict[str, tuple[int, tuple[int, ...]]]  # of each array: its byte, and its other axes
 
 
 def write_checkpoint(folder: Path, layout: Layout, note: dict[str, Any], nodal: Nodal) -> None:
     """The last checkpoint stays whole until the new one is."""
     comm, size = layout.space.comm, layout.space.global_size
-    path = folder / CHECKPOINT
-    draft = draft_of(path)
-
-    def lay_out() -> dict[str, int]:
-        text = np.frombuffer(json.dumps(note).encode(), np.uint8)
-        shapes = {name: (*values.shape[:-1], size) for name, values in nodal.items()}
-        with new_file(draft, len(text) + 8 * sum(int(np.prod(s)) for s in shapes.values())) as file:
-            file.attrs["format"] = CHECKPOINT_FORMAT
-            file["note"] = text
-            return {
-                name: reserve(file, f"nodal/{name}", shape, "f8") for name, shape in shapes.items()
-            }
-
-    try:
-        places = on_root(comm, lay_out)
+    shapes = {name: (*values.shape[:-1], size) for name, values in nodal.items()}
+    with ExitStack() as stack:
+        draft = on_root(comm, lambda: stack.enter_context(drafting(folder / CHECKPOINT)))
+        places = on_root(comm, lambda: _lay_out(draft, note, shapes))
         for name, values in nodal.items():
             for row, index in enumerate(np.ndindex(values.shape[:-1])):
-                slab = layout.node_slab(values[index])
-                with collectively(comm):
-                    write_rows(draft, places[name], row * size + layout.nodes.start, slab)
-        with collectively(comm):
-            synchronise(draft)
-        on_root(comm, lambda: draft.replace(path))
-    finally:
-        if comm.rank == 0:
-            draft.unlink(missing_ok=True)
+                place = places[name] + 8 * row * size
+                write_slabs(comm, draft, place, layout.node_slab(values[index]))
+        on_root(comm, lambda: _seal(draft))
+        on_root(comm, stack.close)
+
+
+def _lay_out(
+    path: Path, note: dict[str, Any], shapes: dict[str, tuple[int, ...]]
+) -> dict[str, int]:
+    text = np.frombuffer(json.dumps(note).encode(), np.uint8)
+    with new_file(path, len(text) + 8 * sum(map(math.prod, shapes.values()))) as file:
+        file.attrs["format"] = CHECKPOINT_FORMAT
+        file["note"] = text
+        return {name: reserve(file, f"nodal/{name}", shape, "f8") for name, shape in shapes.items()}
+
+
+def _seal_of(path: Path, size: int) -> bytes:
+    """Of the first `size` bytes."""
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(min(max(size - file.tell(), 0), 2**22)):
+            checksum = zlib.crc32(block, checksum)
+    return _SEAL % checksum
+
+
+def _seal(path: Path) -> None:
+    seal = _seal_of(path, path.stat().st_size)
+    with path.open("ab") as file:
+        file.write(seal)
+    synchronise(path)
+
+
+def _last_line(path: Path) -> tuple[int, bytes]:
+    """Where a seal would start, and what stands there."""
+    start = max(path.stat().st_size - len(_SEAL % 0), 0)
+    with path.open("rb") as file:
+        file.seek(start)
+        return start, file.read()
 
 
 class Checkpoint:
     def __init__(self, folder: Path, layout: Layout) -> None:
         self._path, self._layout = folder / CHECKPOINT, layout
-        self.note: dict[str, Any] = on_root(layout.space.comm, self._read_note)
+        self.note, self._places = on_root(layout.space.comm, self._read_contents)
 
-    def _read_note(self) -> dict[str, Any]:
+    def _read_contents(self) -> tuple[dict[str, Any], Places]:
         with located(self._path):
             try:
-                with h5py.File(self._path, "r", locking=False) as file:
-                    if file.attrs["format"] > CHECKPOINT_FORMAT:
-                        raise InputError(
-                            "its format is newer than this program. Upgrade fhn-dolfinx."
-                        )
-                    return json.loads(file["note"][()].tobytes())
-            except (OSError, KeyError, ValueError) as error:
+                return self._contents()
+            except (OSError, LookupError, ValueError, TypeError, RuntimeError) as error:
                 raise InputError(
                     "the checkpoint is missing or damaged. Restore it, or run its case again "
                     "with --overwrite."
                 ) from error
+
+    def _contents(self) -> tuple[dict[str, Any], Places]:
+        start, seal = _last_line(self._path)
+        is_sealed = seal.startswith(_SEAL[:-5])
+        if is_sealed and seal != _seal_of(self._path, start):  # HDF5 may crash on such a file
+            raise ValueError
+        with h5py.File(self._path, "r", locking=False) as file:
+            if file.attrs["format"] > CHECKPOINT_FORMAT:
+                raise InputError("its format is newer than this program. Upgrade fhn-dolfinx.")
+            if not is_sealed and file.attrs["format"] != 1:
+                raise ValueError
+            places = {
+                f"{group}/{name}": (array.id.get_offset() or 0, array.shape[:-1])
+                for group, arrays in file["nodal"].items()
+                for name, array in arrays.items()
+            }
+            return json.loads(file["note"][()].tobytes()), places
 
     def differences(self, identity: dict[str, Any], at_default: Collection[str] = ()) -> list[str]:
         """Each key of `identity` whose value was another when the checkpoint was written.
@@ -86,14 +127,17 @@ class Checkpoint:
         ]
 
     def nodal(self, group: str) -> Nodal:
-        nodes, arrays = self._layout.nodes, {}
-        with h5py.File(self._path, "r", locking=False) as file:
-            for name, dataset in file["nodal"].get(group, {}).items():
-                arrays[name] = np.empty((*dataset.shape[:-1], self._layout.space.size))
-                for index in np.ndindex(dataset.shape[:-1]):
-                    slab = dataset[(*index, slice(nodes.start, nodes.start + nodes.count))]
-                    arrays[name][index] = self._layout.node_values(slab)
-        return arrays
+        names = [name for name in self._places if name.startswith(f"{group}/")]
+        return {name.partition("/")[2]: self._array(*self._places[name]) for name in names}
+
+    def _array(self, place: int, shape: tuple[int, ...]) -> np.ndarray:
+        layout, space = self._layout, self._layout.space
+        values = np.empty((*shape, space.size))
+        for row, index in enumerate(np.ndindex(shape)):
+            start = place + 8 * row * space.global_size
+            slab = read_slabs(space.comm, self._path, start, layout.nodes.count)
+            values[index] = layout.node_values(slab)
+        return values
 
 
 def _short(value: Any) -> str:

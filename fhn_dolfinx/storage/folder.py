@@ -1,30 +1,49 @@
 """The result folder: one run at a time writes to it, and only our own files are ever replaced."""
 
-import fcntl
 import os
-import tempfile
-import time
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
-from ..errors import InputError, RunError, warn
-from .record import RECORD, draft_of, read_record
+from ..errors import InputError, RunError
+from .files import check_room, draft_of, replace_file
+from .lock import Lock
+from .record import RECORD, read_record, write_record
 
 _LOCK_SECONDS = 1.0  # the ranks of a killed run take a moment to go
+_PLOTTED = ".plotted"  # the files that `plot` made while a run had the record to itself
 
 
 class Folder:
     """Used by rank 0 alone."""
 
-    def __init__(self, path: Path, *, may_replace: bool) -> None:
+    def __init__(self, path: Path, *, may_replace: bool = False) -> None:
         self.path, self._may_replace = path, may_replace
-        self._lock: int | None = None
+        self._lock = Lock(path)
 
     def own_files(self) -> list[str]:
         try:
-            return [name for name in read_record(self.path)["files"] if Path(name).name == name]
+            names = read_record(self.path)["files"]
         except InputError:
             return []
+        return sorted({name for name in [*names, *self.plotted()] if Path(name).name == name})
+
+    def plotted(self) -> list[str]:
+        with suppress(OSError, ValueError):
+            return (self.path / _PLOTTED).read_text(encoding="utf-8").split()
+        return []
+
+    def adopt(self, names: Iterable[str]) -> None:
+        """List more files as ours, whether or not a run is going on."""
+        try:
+            if self._lock.acquire(patience=0):
+                files = sorted({*self.own_files(), *names})
+                write_record(self.path, read_record(self.path) | {"files": files})
+                (self.path / _PLOTTED).unlink(missing_ok=True)
+            else:
+                replace_file(self.path / _PLOTTED, "\n".join(sorted({*self.plotted(), *names})))
+        finally:
+            self._lock.release()
 
     def check(self, planned: Iterable[str] = ()) -> None:
         """Refuse if writing would lose anything. Changes nothing, but locks an existing folder."""
@@ -46,44 +65,48 @@ class Folder:
                     "even with --overwrite. Move it, or use another --out."
                 )
 
+    def check_room(self, sizes: list[int]) -> None:
+        """For files of these sizes, in place of those that are there."""
+        paths = [self.path / name for name in self.own_files()]
+        freed = sum(512 * path.stat().st_blocks for path in paths if path.is_file())
+        try:
+            check_room(self.path, sizes, freed)
+        except OSError as error:
+            raise RunError(
+                f"cannot write the results to {self.path}: {error.strerror}. Save fewer frames "
+                "with a longer output.every, or use another --out. Nothing has been changed."
+            ) from error
+
     def claim(self, planned: Iterable[str]) -> None:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=self.path).close()
         except OSError as error:
-            raise RunError(
-                f"cannot write to the folder {self.path}: {error.strerror}. "
-                "Give --out one that you may write to."
-            ) from error
+            raise self._not_writable(error) from error
         self.check(planned)
 
     def clear(self, first: str) -> None:
         """Remove our files, starting with `first`. The record stays until it is replaced."""
-        for name in sorted(self.own_files(), key=lambda name: name != first):
+        for name in (*sorted(self.own_files(), key=lambda name: name != first), _PLOTTED):
             draft_of(self.path / name).unlink(missing_ok=True)
             if name != RECORD:
                 (self.path / name).unlink(missing_ok=True)
 
     def release(self) -> None:
-        if self._lock is not None:
-            os.close(self._lock)
-            self._lock = None
+        self._lock.release()
 
     def _take_lock(self) -> None:
-        """The system drops this lock when its process dies, so it is never stale."""
-        if self._lock is not None:
-            return
-        self._lock = os.open(self.path, os.O_RDONLY)
-        deadline = time.monotonic() + _LOCK_SECONDS
-        while True:
-            try:
-                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                if time.monotonic() > deadline:
-                    raise InputError(
-                        f"{self.path}: another run is writing to this folder, and holds its lock. "
-                        "Wait for it, or use another --out."
-                    ) from None
-                time.sleep(0.05)
-            except OSError:
-                return warn(f"{self.path}: its file system has no locks. Start one run in it only.")
+        try:
+            is_ours = self._lock.acquire(_LOCK_SECONDS)
+        except OSError as error:
+            raise self._not_writable(error) from error
+        if not is_ours:
+            raise InputError(
+                f"{self.path}: another run is writing to this folder, and holds its lock. "
+                "Wait for it, or use another --out."
+            )
+
+    def _not_writable(self, error: OSError) -> RunError:
+        return RunError(
+            f"cannot write to the folder {self.path}: {error.strerror}. "
+            "Give --out one that you may write to."
+        )

@@ -1,40 +1,16 @@
 """run.json: what a result folder says about itself."""
 
 import json
-import os
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from .files import replace_file
 
 RECORD = "run.json"
 RESULT_FORMAT = 1
 PROGRAM = "fhn-dolfinx"
-
-
-def draft_of(path: Path) -> Path:
-    """Where a file is written before it takes its name."""
-    return path.with_name(f".{path.name}.part")
-
-
-def replace_file(path: Path, content: str | bytes) -> None:
-    """Readers see the old content or the new, never a part."""
-    draft = draft_of(path)
-    try:
-        draft.write_bytes(content.encode() if isinstance(content, str) else content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def synchronise(path: Path) -> None:
-    """Wait until a file is on the disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def flattened(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:

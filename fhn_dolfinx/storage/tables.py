@@ -6,10 +6,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..errors import InputError
-from ..observers.observer import Memory, Sampler
 from ..parallel import collectively
-from .record import replace_file, synchronise
+from .files import lost, replace_file, synchronise
 
 
 def row_text(values: Iterable[float | None]) -> str:
@@ -56,28 +54,3 @@ class Table:
             if self._comm.rank == 0:
                 synchronise(self._path)
         return self._size
-
-
-def lost(path: Path) -> InputError:
-    return InputError(
-        f"{path}: it is missing, or shorter than at the checkpoint. Restore it, or begin again "
-        "with --overwrite."
-    )
-
-
-class TableSampler(Sampler):
-    """A sampler whose one file is a table."""
-
-    def __init__(self, comm: MPI.Comm, columns: Sequence[str], every: float | None) -> None:
-        super().__init__(every)
-        self._comm, self._columns = comm, columns
-
-    def _open(self, folder: Path, memory: Memory | None) -> None:
-        size = memory["size"] if memory else None
-        self._table = Table(self._comm, folder / self.files[0], self._columns, size)
-
-    def _memory(self) -> Memory:
-        return {"size": self._table.save()}
-
-    def flush(self) -> None:
-        self._table.flush()

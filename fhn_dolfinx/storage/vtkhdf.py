@@ -1,17 +1,20 @@
 """Series of nodal arrays on Lagrange cells, in VTK's HDF format."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 
-import dolfinx
 import h5py
 import numpy as np
 
-from ..parallel import collectively, on_root
-from .record import draft_of, synchronise
-from .slabs import Layout, new_file, reserve, write_rows
-from .tables import lost
+from ..geometry.shapes import node_order
+from ..parallel import on_root
+from ..space.discretisation import Discretisation
+from .files import draft_of, lost, synchronise
+from .layout import Layout
+from .slabs import new_file, reserve, write_slabs
 
+_COPIED_AT_ONCE = 2**22  # values
 _LAGRANGE_TYPES = {
     "interval": 68,
     "triangle": 69,
@@ -19,6 +22,25 @@ _LAGRANGE_TYPES = {
     "tetrahedron": 71,
     "hexahedron": 72,
 }
+
+
+def _datasets(
+    space: Discretisation, names: Sequence[str], frames: int
+) -> dict[str, tuple[tuple[int, ...], str]]:
+    """The shape and the type of those that are large."""
+    points, cells = space.global_size, space.domain.global_cells
+    return {
+        "Points": ((points, 3), "f8"),
+        "Connectivity": ((cells * space.element.dim,), "i8"),
+        "Offsets": ((cells + 1,), "i8"),
+        "Types": ((cells,), "u1"),
+        **{f"PointData/{name}": ((frames * points,), "f8") for name in names},
+    }
+
+
+def series_bytes(space: Discretisation, names: Sequence[str], frames: int) -> int:
+    values = sum(math.prod(shape) for shape, _ in _datasets(space, names, frames).values())
+    return 8 * (values + frames * (6 + len(names)))
 
 
 class Series:
@@ -44,34 +66,26 @@ class Series:
     def create(self) -> None:
         """The file takes its name with its first frame."""
         space, layout = self._space, self._layout
-        cell_type = space.domain.mesh.topology.cell_type
-        order = np.argsort(dolfinx.cpp.io.perm_vtk(cell_type, space.element.dim))
+        order = np.argsort(node_order("vtk", space.domain.shape, space.element.dim))
         self._places = on_root(self._comm, lambda: self._lay_out(self._reference[order]))
         nodes, cells, width = layout.nodes, layout.cells, space.element.dim
         numbers = layout.node_values(nodes.start + np.arange(nodes.count))
         connectivity = cells.to_slab(numbers[space.dofs[: space.domain.owned_cells, order]])
-        parts = {
-            "Points": (nodes.start, layout.node_slab(space.node_positions(self._reference))),
-            "Connectivity": (cells.start, connectivity),
-            "Offsets": (cells.start, width * (cells.start + np.arange(cells.count + 1))),
-            "Types": (cells.start, np.full(cells.count, _LAGRANGE_TYPES[space.domain.shape], "u1")),
+        first_offset = cells.start + (self._comm.rank > 0)
+        slabs = {
+            "Points": layout.node_slab(space.node_positions(self._reference)),
+            "Connectivity": connectivity,
+            "Offsets": width * np.arange(first_offset, cells.start + cells.count + 1),
+            "Types": np.full(cells.count, _LAGRANGE_TYPES[space.domain.shape], "u1"),
         }
-        with collectively(self._comm):
-            for name, (start, rows) in parts.items():
-                write_rows(self._target, self._places[name], start, rows)
+        for name, slab in slabs.items():
+            write_slabs(self._comm, self._target, self._places[name], slab)
 
     def _lay_out(self, reference: np.ndarray) -> dict[str, int]:
         space, frames = self._space, self._capacity
         points, cells = space.global_size, space.domain.global_cells
-        shapes = {
-            "Points": ((points, 3), "f8"),
-            "Connectivity": ((cells * len(reference),), "i8"),
-            "Offsets": ((cells + 1,), "i8"),
-            "Types": ((cells,), "u1"),
-            **{f"PointData/{name}": ((frames * points,), "f8") for name in self._names},
-        }
-        size = 8 * sum(int(np.prod(shape)) for shape, _ in shapes.values())
-        with new_file(self._target, size + 8 * frames * (6 + len(self._names))) as file:
+        datasets = _datasets(space, self._names, frames)
+        with new_file(self._target, series_bytes(space, self._names, frames)) as file:
             # For readers that do not know VTK's order of a cell's nodes.
             file["Cell/ReferencePoints"] = reference
             root = file.create_group("VTKHDF")
@@ -88,7 +102,7 @@ class Series:
                 steps[name] = np.zeros(frames, int)
             for name in self._names:
                 steps[f"PointDataOffsets/{name}"] = points * np.arange(frames)
-            return {name: reserve(root, name, *layout) for name, layout in shapes.items()}
+            return {name: reserve(root, name, *layout) for name, layout in datasets.items()}
 
     def reopen(self, frames: int) -> None:
         """Keep the first `frames`. If the capacity has changed, they move to a new file."""
@@ -109,39 +123,37 @@ class Series:
             self._target = self._path
         else:
             self.create()
-            nodes = self._layout.nodes
-            with collectively(self._comm), h5py.File(self._path, "r", locking=False) as file:
-                for start in (nodes.start + self._space.global_size * n for n in range(frames)):
-                    for key in (f"PointData/{name}" for name in self._names):
-                        rows = file["VTKHDF"][key][start : start + nodes.count]
-                        write_rows(self._target, self._places[key], start, rows)
-        self._publish()
+            on_root(self._comm, self._copy_frames)
+        on_root(self._comm, self._publish)
+
+    def _copy_frames(self) -> None:
+        count = len(self.times) * self._space.global_size
+        with h5py.File(self._path, "r", locking=False) as old, self._target.open("r+b") as new:
+            for key in (f"PointData/{name}" for name in self._names):
+                new.seek(self._places[key])
+                for start in range(0, count, _COPIED_AT_ONCE):
+                    new.write(old["VTKHDF"][key][start : min(start + _COPIED_AT_ONCE, count)].data)
 
     def append(self, t: float, arrays: Sequence[np.ndarray]) -> None:
-        start = len(self.times) * self._space.global_size + self._layout.nodes.start
-        slabs = [self._layout.node_slab(values) for values in arrays]
-        with collectively(self._comm):
-            for name, slab in zip(self._names, slabs, strict=True):
-                write_rows(self._target, self._places[f"PointData/{name}"], start, slab)
+        before = 8 * len(self.times) * self._space.global_size
+        for name, values in zip(self._names, arrays, strict=True):
+            place = self._places[f"PointData/{name}"] + before
+            write_slabs(self._comm, self._target, place, self._layout.node_slab(values))
         self.times.append(t)
-        self._publish()
+        on_root(self._comm, self._publish)
 
     def _publish(self) -> None:
-        with collectively(self._comm):
-            if self._comm.rank == 0:
-                with h5py.File(self._target, "r+", locking=False) as file:
-                    steps, count = file["VTKHDF/Steps"], len(self.times)
-                    # Never more values than steps, at whatever moment the run is killed.
-                    if count > steps.attrs["NSteps"]:
-                        steps.attrs.modify("NSteps", count)
-                        file.flush()
-                    steps["Values"].resize((count,))
-                    steps["Values"][:] = self.times
-                    file.flush()
-                    steps.attrs.modify("NSteps", count)
-                self._target.replace(self._path)
-        self._target = self._path
+        with h5py.File(self._target, "r+", locking=False) as file:
+            steps, count = file["VTKHDF/Steps"], len(self.times)
+            # Never more values than steps, at whatever moment the run is killed.
+            if count > steps.attrs["NSteps"]:
+                steps.attrs.modify("NSteps", count)
+                file.flush()
+            steps["Values"].resize((count,))
+            steps["Values"][:] = self.times
+            file.flush()
+            steps.attrs.modify("NSteps", count)
+        self._target = self._target.replace(self._path)
 
     def synchronise(self) -> None:
-        with collectively(self._comm):
-            synchronise(self._path)
+        on_root(self._comm, lambda: synchronise(self._path))

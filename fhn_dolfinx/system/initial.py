@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping
 
 import numpy as np
+import sympy
 
 from ..case.equations import Term
 from ..case.rest import rest_state
+from ..formulas.sharing import substituted
 from ..formulas.symbolic import T
 from ..geometry import shapes
 from ..geometry.domain import measures
@@ -43,7 +45,7 @@ def _start_from(system: System, tissue: Tissue, field: Field, term: Term, out: n
         return _project_constant(system, field, float(term.values(tissue.constants)), out)
     points = tissue.sided(system.space.rule.points, term)
     load = _load(system.space, lambda cells: term.values(tissue.values(points, cells)))
-    at_start = tissue.in_coordinates(term).xreplace({T: 0})
+    at_start = substituted(tissue.in_coordinates(term), {T: sympy.S.Zero})
     load += Patches(system.space, tissue.cell_masks).missed(at_start)[0]
     return _project(system.operator(field), load, out)
 

@@ -11,7 +11,7 @@ from ..case.equations import Term
 from ..formulas.symbolic import T, jacobian_of, switches
 from ..kernels.batches import Batches
 from ..kernels.c_text import c_formulas, c_table
-from ..kernels.compiler import c_function, kernel_source
+from ..kernels.compiler import Compiler, c_function, kernel_source
 from ..kernels.loads import Hoisting
 from ..space.tissue import Tissue
 from .fields import Field
@@ -84,7 +84,7 @@ class NodalKinetics:
 
         roles = tuple(Role(f.symbol, f.is_nodal, f.is_stiff, f.has_mass) for f in fields)
         source = nodal_source(rates, roles, tuple(hoisting.terms), tuple(tissue.constants))
-        library = space.compiler.kernel(source)
+        library = Compiler(space.comm, space.clock).kernel(source)
         self._add_rates = c_function(library, "add_rates", "ldppdpp")
         self._add_slopes = c_function(library, "add_slopes", "ldppdpplp")
         self._find_damping = c_function(library, "find_damping", "ldppdpp")

@@ -1,5 +1,6 @@
 """The source load S(t): sources, stimuli and inflows through the boundary."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ import sympy
 from ..case.equations import Term
 from ..case.schema import Case, Place
 from ..errors import located
+from ..formulas.sharing import Shared, operands, substituted
 from ..formulas.symbolic import T, Where, evaluate
 from ..geometry.places import parts_of
 from ..kernels.batches import Batches
@@ -19,7 +21,7 @@ from ..space.patches import Patches
 from ..space.tissue import Tissue
 from ..space.weak_form import WeakForm
 
-_MOST_PRODUCTS = 32
+_MOST_PRODUCTS, _MOST_TERMS = 32, 256
 _TIMES = 7  # at which a moving shape is tried
 _MISSED_IN_MOTION = 0.01  # following it costs a search in every step, so less than this is let go
 
@@ -116,9 +118,10 @@ class Sources:
 
 
 def _at(expression: sympy.Expr, t: float) -> sympy.Expr:
-    return expression.xreplace({T: sympy.Float(t, 17)})
+    return substituted(expression, {T: sympy.Float(t, 17)})
 
 
+@functools.lru_cache(maxsize=2**10)
 def _separated(expression: sympy.Expr) -> Products | None:
     """The expression as a sum of products, or None if it is none."""
     symbols = expression.free_symbols
@@ -126,10 +129,10 @@ def _separated(expression: sympy.Expr) -> Products | None:
         return [(sympy.S.One, expression)] if expression != 0 else []
     if symbols == {T}:
         return [(expression, sympy.S.One)]
-    parts = [part for part in map(_separated, expression.args) if part is not None]
-    if len(parts) < len(expression.args):
+    parts = [part for part in map(_separated, operands(expression)) if part is not None]
+    if len(parts) < len(operands(expression)) or sum(map(len, parts)) > _MOST_TERMS:
         return None
-    if expression.is_Add:
+    if expression.is_Add or isinstance(expression, Shared):
         return list(itertools.chain(*parts))
     if expression.is_Mul and np.prod(list(map(len, parts))) <= _MOST_PRODUCTS:
         pairs = (zip(*choice, strict=True) for choice in itertools.product(*parts))

@@ -1,11 +1,12 @@
 """The discrete system M w′ = F(w) + S(t) − K w, as the time schemes see it."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..case.schema import Case
+from ..kernels.compiler import Compiler
 from ..kernels.vectors import Combiner
 from ..solvers.block_solver import AssembledBlocks, BlockSolver, MatrixFreeBlocks
 from ..solvers.field_solver import FieldOperator
@@ -28,7 +29,7 @@ class System:
 
     def __init__(self, case: Case, space: Discretisation, tissue: Tissue) -> None:
         self.space, self.comm, self.equations = space, space.comm, tissue.equations
-        self.combiner = Combiner(space.compiler, space.comm, space.owned)
+        self.combiner = Combiner(Compiler(space.comm, space.clock), space.comm, space.owned)
         self.names = list(case.fields)
         self.implicit = case.time.reaction == "implicit"
         self.tolerance, self._wishes = float(case.solver.tolerance or 0), case.solver.petsc
@@ -169,9 +170,11 @@ class System:
             return BlockSolver(matrix_free, None, _NEWTON_TOLERANCE, {})
         return BlockSolver(matrix_free, self.assembled_blocks, self.tolerance, self._wishes)
 
-    def assembled_blocks(self) -> AssembledBlocks:
-        unit = self._maker.unit
-        return AssembledBlocks(self.space, self.equations, self.weak_form, self._fixed(), unit)
+    @property
+    def assembled_blocks(self) -> Callable[[], AssembledBlocks]:
+        """What makes them, if they are ever needed."""
+        parts = self.space, self.equations, self.weak_form, self._fixed(), self._maker.unit
+        return partial(AssembledBlocks, *parts)
 
     def _fixed(self) -> np.ndarray:
         """The Dirichlet nodes, as rows of the block system."""

@@ -27,15 +27,6 @@ void combine(long rows, long count, long size, const double *weights, const long
   CASES(1) CASES(2) CASES(3)
 }
 
-/* As integers, magnitudes keep their order, NaN is the largest, and the loops are vectorised. */
-INLINE long bits_of(double x) {
-  long bits;
-  __builtin_memcpy(&bits, &x, sizeof bits);
-  return bits;
-}
-#define MAGNITUDE(x) (bits_of(x) & __LONG_MAX__)
-#define RAISE(largest, x) { const long bits = (x); largest = bits > largest ? bits : largest; }
-
 /* Of d = |state − sum|, out[3][fields] takes the largest; and, given `kinks`, Σ d and Σ d².
  * Up to `pardon` × kinks of d counts by `share` only. */
 INLINE void distance_fixed(int count, long owned, long stride, long fields, const double *weights,
@@ -54,8 +45,7 @@ INLINE void distance_fixed(int count, long owned, long stride, long fields, cons
     RAISE(largest, MAGNITUDE(d));
     if (kinks) d = d > 1e-150 ? d : 0, sum += d, squares += d * d; /* no slow subnormals */
   }
-  __builtin_memcpy(out, &largest, sizeof largest);
-  out[fields] = sum, out[2 * fields] = squares;
+  out[0] = double_of(largest), out[fields] = sum, out[2 * fields] = squares;
 }
 
 #define DISTANCE(c, kinks) \

@@ -1,8 +1,6 @@
 /* What a Krylov solver needs of M + cK, in single precision: twice the lanes, half the memory.
  * It follows the text of operator.c. Vectors come and go as doubles, of any magnitude.
  */
-#include <string.h>
-
 #ifdef __SSE__
 /* Resting tissue is full of subnormal numbers, on which x86 is a hundred times slower. */
 #include <xmmintrin.h>
@@ -36,16 +34,11 @@ static void solve_cells(const struct data *d, long batches, real c, const real *
   }
 }
 
-/* A power of two near the largest magnitude. Compared as integers, the loop is vectorised. */
+/* A power of two near the largest magnitude. */
 static double magnitude(long size, const double *x) {
-  long largest = 1L << 52, bits;
-  for (long p = 0; p < size; p++) {
-    memcpy(&bits, x + p, sizeof bits);
-    largest = MAX(largest, bits & 0x7ffL << 52);
-  }
-  double result;
-  memcpy(&result, &largest, sizeof result);
-  return result;
+  long largest = bits_of(__DBL_MIN__);
+  for (long p = 0; p < size; p++) RAISE(largest, MAGNITUDE(x[p]));
+  return double_of(largest & 0x7ffL << 52);
 }
 
 /* y = factor × (M D + cK) x, or factor × the preconditioner for M + cK.

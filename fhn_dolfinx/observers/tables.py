@@ -1,0 +1,27 @@
+"""Observers whose one file is a table."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from mpi4py import MPI
+
+from ..storage.tables import Table
+from .observer import Memory, Sampler
+
+
+class TableSampler(Sampler):
+    """A sampler whose one file is a table."""
+
+    def __init__(self, comm: MPI.Comm, columns: Sequence[str], every: float | None) -> None:
+        super().__init__(every)
+        self._comm, self._columns = comm, columns
+
+    def _open(self, folder: Path, memory: Memory | None) -> None:
+        size = memory["size"] if memory else None
+        self._table = Table(self._comm, folder / self.files[0], self._columns, size)
+
+    def _memory(self) -> Memory:
+        return {"size": self._table.save()}
+
+    def flush(self) -> None:
+        self._table.flush()

@@ -1,0 +1,122 @@
+"""A case, joined with its domain, its discrete system and its driver."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+from petsc4py import PETSc
+from threadpoolctl import ThreadpoolController
+
+from .case.equations import Equations
+from .case.loading import CaseSource, load_case
+from .errors import InputError, located, warn
+from .geometry.building import build_domain, own_domain
+from .geometry.domain import Domain
+from .parallel import on_root
+from .planning.planner import Planner
+from .planning.watch import Watch
+from .process.clock import Clock
+from .space.discretisation import Discretisation
+from .space.tissue import Tissue
+from .stepping.driver import Driver
+from .stepping.history import Step
+from .storage.checkpoints import stored_fields
+from .storage.choices import stored_choices
+from .system.initial import initial_state
+from .system.system import System
+
+
+def communicator(mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm | None) -> MPI.Comm:
+    if comm is not None:
+        return comm
+    return MPI.COMM_WORLD if mesh is None else mesh.comm
+
+
+class Problem:
+    """All that a simulation consists of. It writes no file, and all methods are collective."""
+
+    def __init__(
+        self,
+        case: CaseSource,
+        mesh: dolfinx.mesh.Mesh | None = None,
+        comm: MPI.Comm | None = None,
+        *,
+        continued: Path | None = None,
+    ) -> None:
+        """The choices of the run in the folder `continued` hold for this one."""
+        self.comm, self.clock = communicator(mesh, comm), Clock()
+        # On several ranks, PETSc keeps the objects of earlier problems until it is asked.
+        PETSc.garbage_cleanup(self.comm)
+        # Every rank has a core of its own, and the arrays are too small for BLAS's threads.
+        self._threads = ThreadpoolController()
+        with self.clock("setup"), self._threads.limit(limits=1):
+            self.case = on_root(self.comm, lambda: load_case(case))
+            with located(self.case.origin):
+                self._discretise(mesh, continued)
+                self._start()
+
+    @property
+    def function_space(self) -> dolfinx.fem.FunctionSpace:
+        return self.space.function_space
+
+    def _discretise(self, mesh: dolfinx.mesh.Mesh | None, continued: Path | None) -> None:
+        case, equations = self.case, Equations(self.case)
+        planner = Planner(case, equations, self.comm, self.clock)
+        if earlier := continued or (case.initial and Path(case.initial.run)):
+            restart = continued is not None
+            planner.take(on_root(self.comm, lambda: stored_choices(case, earlier, restart=restart)))
+        if mesh is None:
+            domain = self._domain(equations, planner)
+        else:
+            domain = own_domain(mesh, self.comm, case)
+        if case.model.manufactured:
+            if domain.dimension < domain.ambient_dimension:
+                raise InputError(
+                    "model.manufactured: it does not work on a surface or on lines in space. "
+                    "Give fields.*.source yourself instead."
+                )
+            equations = Equations(case, domain.dimension)
+        self.tissue = Tissue(case, equations, domain)
+        self.plan = planner.choose_rest(self.tissue)
+        self.space = Discretisation(domain, case.space, self.clock)
+
+    def _domain(self, equations: Equations, planner: Planner) -> Domain:
+        case = self.case
+        if case.mesh.box is not None and case.mesh.cells is None:
+            planner.choose_cells()
+        return build_domain(
+            case.mesh,
+            self.comm,
+            needs_fibres=equations.anisotropic and not equations.fibres,
+            ghost_cells=bool(case.space.gradient_penalty),
+            check_size=planner.memory,
+        )
+
+    def _start(self) -> None:
+        case, tissue = self.case, self.tissue
+        stored = stored_fields(Path(case.initial.run), self.space) if case.initial else {}
+        with self.clock("stepping"):
+            self.system = System(case, self.space, tissue)
+            state = initial_state(self.system, tissue, stored)
+            unsteady = tissue.equations.forced_in_time()
+            self.driver = Driver(case, self.system, state, unsteady=unsteady)
+            self.driver.check_stability()
+            self.watch = Watch(case, self.system, tissue, self.plan)
+        steps = self.driver.planned_steps()
+        self.system.check_options(2 / 3 * steps[1] if steps else 1e-4 * case.time.end, state)
+        if self.plan.warning:
+            warn(self.plan.warning)
+
+    def steps(self) -> Iterator[Step]:
+        steps = self.driver.run()
+        with self._threads.limit(limits=1):
+            while True:
+                with self.clock("stepping"), np.errstate(all="ignore"):
+                    step = next(steps, None)
+                    if step is None:
+                        return
+                    self.watch.observe(step.t, self.driver.steps, step.state)
+                yield step

@@ -1,0 +1,1 @@
+"""This process: its installation, its signals, its cache and its time."""
