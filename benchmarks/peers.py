@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from solvers.problems import PROBLEMS, Niederer
 
 HERE = Path(__file__).parent
 WORK = HERE / ".peers"
@@ -23,13 +24,15 @@ SOLVERS = {
     "fenicsx-beat": (
         "with_beat.py",
         [
-            "dolfinx-solver-real==0.11.0.post0 scipy pint rich packaging setuptools",
+            "dolfinx-solver-real==0.11.0.post0 scipy pint rich packaging setuptools h5py",
+            "gotranx numba",
             "--no-deps fenicsx-beat==0.7.2",
         ],
     ),
     "Finitewave": ("with_finitewave.py", ["finitewave==0.9.3"]),
     "py-pde": ("with_pde.py", ["py-pde==0.60.*"]),
 }
+NIEDERER = {"fenicsx-beat": "beat_niederer.py", "Finitewave": "finitewave_niederer.py"}
 REFERENCES = {"spiral": {"modes": 384, "step": 0.25}, "pulse": {"modes": 96, "step": 0.5}}
 
 
@@ -38,11 +41,12 @@ def python_of(name):
     if not installs:
         return sys.executable
     python = folder / "bin" / "python"
-    if not (folder / "installed").exists():
+    mark = folder / "installed"
+    if not (mark.exists() and mark.read_text() == str(installs)):
         subprocess.run([sys.executable, "-m", "venv", "--clear", folder], check=True)
         for arguments in installs:
             subprocess.run([python, "-m", "pip", "install", "-q", *arguments.split()], check=True)
-        (folder / "installed").touch()
+        mark.write_text(str(installs))
     return python
 
 
@@ -50,7 +54,8 @@ def solve(name, problem, settings):
     """The samples of u and the seconds of stepping, or None past the time limit."""
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch, "result.npz")
-        script = HERE / "solvers" / SOLVERS[name][0]
+        is_niederer = isinstance(PROBLEMS[problem], Niederer)
+        script = HERE / "solvers" / (NIEDERER[name] if is_niederer else SOLVERS[name][0])
         command = [python_of(name), script, problem, json.dumps(settings), output]
         try:
             subprocess.run(command, env=ENVIRONMENT, timeout=TIME_LIMIT + 60, check=True)
@@ -70,5 +75,8 @@ def reference(problem):
 
 
 def error(problem, u):
-    value = np.linalg.norm(u - reference(problem)) / np.linalg.norm(reference(problem))
+    if isinstance(PROBLEMS[problem], Niederer):
+        value = np.abs(u - PROBLEMS[problem].reference).max() / max(PROBLEMS[problem].reference)
+    else:
+        value = np.linalg.norm(u - reference(problem)) / np.linalg.norm(reference(problem))
     return float(np.nan_to_num(value, nan=np.inf))

@@ -8,6 +8,7 @@ import json
 import math
 import sys
 
+import numpy as np
 import peers
 from solvers.problems import GAMMA, PROBLEMS
 
@@ -23,8 +24,18 @@ BEAT = {
 }
 
 
+# On the sheet: the degrees, each with the spacings of its nodes along the fibres.
+SHEET = {2: (0.2, 0.15, 0.125), 4: (0.2, 0.17, 0.14), 3: (0.2, 0.15), 1: (0.15, 0.1), 6: (0.19,)}
+SHEET_STEPS = (0.05, 0.04, 0.032, 0.025, 0.02, 0.016, 0.0125, 0.01, 0.008, 0.00625, 0.005, 0.004)
+
+
 def measure(solver, problem, settings):
     """The error and the seconds; infinite past the time limit."""
+    return answer(solver, problem, settings)[:2]
+
+
+def answer(solver, problem, settings):
+    """With the activation times, if the problem asks for those."""
     key = [solver, problem, settings]
     for entry in map(json.loads, LOG.read_text().splitlines() if LOG.exists() else ()):
         if entry[:3] == key:
@@ -32,9 +43,35 @@ def measure(solver, problem, settings):
     u, seconds = peers.solve(*key) or (None, math.inf)
     error = math.inf if u is None or "only" in settings else peers.error(problem, u)
     with LOG.open("a") as log:
-        print(json.dumps([*key, error, seconds]), file=log)
+        times = u.tolist() if u is not None and len(u) < 10 else None
+        print(json.dumps([*key, error, seconds, times]), file=log)
     print(*key, f"{error:.2e} in {seconds:.1f} s", flush=True)
-    return error, seconds
+    return error, seconds, times
+
+
+def sweep_sheet():
+    """Its error in time is of first order, so two long steps tell which shorter ones can do.
+
+    That error slows the wave and the mesh's speeds it up. The sweep lets them cancel.
+    """
+    true, best, least = np.array(PROBLEMS["sheet"].reference), None, math.inf
+    for theta, degrees in ((1.0, SHEET), (0.5, (2, 4))):
+        for degree, spacing in ((m, spacing) for m in degrees for spacing in SHEET[m]):
+            base = {"shape": "triangle", "degree": degree, "spacing": spacing, "theta": theta}
+            base |= {"solver": "cholesky", "scheme": "hybrid_rush_larsen"}
+            long, short = (answer("fenicsx-beat", "sheet", base | {"step": x}) for x in (0.1, 0.05))
+            slope = (np.array(long[2]) - short[2]) / 0.05
+            anchor, times = 0.05, np.array(short[2])
+            for step in SHEET_STEPS:
+                expected = np.abs(times + slope * (step - anchor) - true).max() / true.max()
+                if expected < 1.3e-2 and short[1] * 0.05 / step < least:
+                    error, seconds, found = answer("fenicsx-beat", "sheet", base | {"step": step})
+                    if step < anchor:
+                        slope = (times - found) / (anchor - step)
+                    anchor, times = step, np.array(found)
+                    if error <= 1e-2 and seconds < least:
+                        best, least = base | {"step": step}, seconds
+    yield "sheet", 1e-2, best
 
 
 def sweep_beat():
@@ -97,7 +134,7 @@ def sweep_spectral():
 
 
 SWEEPS = {
-    "fenicsx-beat": sweep_beat,
+    "fenicsx-beat": lambda: (*sweep_beat(), *sweep_sheet()),
     "spectral": sweep_spectral,
     "py-pde": lambda: sweep_differences("py-pde", 2.78 / 8, (0.95, 0.6)),
     "Finitewave": lambda: sweep_differences("Finitewave", 1 / 4, (0.95, 0.6, 0.3)),

@@ -53,4 +53,5 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(name.lower(), by_lower_case, n=1)
     if nearest:
         return f'Did you mean "{by_lower_case[nearest[0]]}"?'
-    return f"Choose from {', '.join(by_lower_case.values())}."
+    names = list(by_lower_case.values())
+    return f"Choose from {', '.join(names[:60])}{', ...' if len(names) > 60 else '.'}"

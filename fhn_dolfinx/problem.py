@@ -25,7 +25,7 @@ from .stepping.driver import Driver
 from .stepping.history import Step
 from .storage.checkpoints import stored_fields
 from .storage.choices import stored_choices
-from .system.initial import initial_state
+from .system.initial import initial_state, state_of_kinds
 from .system.system import System
 
 
@@ -82,6 +82,8 @@ class Problem:
         self.tissue = Tissue(case, equations, domain)
         self.plan = planner.choose_rest(self.tissue)
         self.space = Discretisation(domain, case.space, self.clock)
+        is_paced = case.model.prepace and not continued
+        self._starts = planner.paced_starts(self.tissue) if is_paced else []
 
     def _domain(self, equations: Equations, planner: Planner) -> Domain:
         case = self.case
@@ -99,7 +101,10 @@ class Problem:
         case, tissue = self.case, self.tissue
         stored = stored_fields(Path(case.initial.run), self.space) if case.initial else {}
         with self.clock("stepping"):
-            self.system = System(case, self.space, tissue)
+            self.system = System(case, self.space, tissue, self.plan.blocks, self.plan.typical)
+            if self._starts:
+                paced = state_of_kinds(self.space, tissue, self._starts)
+                stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)
             unsteady = tissue.equations.forced_in_time()
             self.driver = Driver(case, self.system, state, unsteady=unsteady)

@@ -105,7 +105,9 @@ class Run:
         with located(self._case.origin), self._clock("output"):
             self._points = output_points(self._case, problem.tissue)
             self._errors = Errors(problem.space, problem.tissue)
-            self._observers = observers_of(self._case, self._layout, problem.tissue, self._points)
+            self._observers = observers_of(
+                self._case, self._layout, problem.tissue, self._points, problem.plan.upstroke_rate
+            )
             self._observers["errors"] = self._errors
         self._files = [RECORD, CHECKPOINT, *(_PICTURES if self._case.output.pictures else ())]
         self._files += [name for observer in self._observers.values() for name in observer.files]
@@ -226,7 +228,9 @@ class Run:
             observer.finish(driver.t, driver.history[0])
 
     def _save(self) -> None:
-        nodal = {f"driver/{key}": values for key, values in self._driver.arrays().items()}
+        nodal: dict[str, np.ndarray | list[np.ndarray]] = {
+            f"driver/{key}": values for key, values in self._driver.arrays().items()
+        }
         memories = {}
         for name, observer in self._observers.items():
             memories[name], arrays = observer.save()
@@ -280,6 +284,7 @@ class Run:
                 "numpy": np.__version__,
                 "python": platform.python_version(),
             },
+            "model": {**self._case.kinetics.reading, "units": self._case.kinetics.units},
             "files": self._files,
             "case": self._case.as_dict(),
         }

@@ -59,6 +59,7 @@ def test_init_check_run():
     assert Image.open("results/front/final.png").width > 500
 
 
+@pytest.mark.slow
 def test_mesh_command():
     assert "ENDO" in command("mesh", MESHES / "ventricle.msh")
     assert json.loads(command("mesh", MESHES / "cube.msh", "--json"))["measure"] == pytest.approx(1)
@@ -95,6 +96,7 @@ def test_only_our_own_results_are_replaced_and_only_when_asked():
         (["front", "fields.v.reaction=1 + v^2", "time.tolerance=1e-3"], "blew up|blows up"),
     ],
 )
+@pytest.mark.slow
 def test_a_failed_run_has_status_1_and_no_nan(settings, remedy):
 
     case, *changes = settings
@@ -116,6 +118,7 @@ def test_a_folder_that_cannot_be_made():
     assert "file/out" in command("run", "front", "--out", "file/out", status=1)
 
 
+@pytest.mark.slow
 def test_plot_works_from_the_files_alone_and_escapes_text():
     name = write_case(BUSY_CASE, "<b>x.toml")
     run(name, {"fields.u.exact": "x < y", "output.every": 20})
@@ -140,6 +143,7 @@ def test_plot_works_from_the_files_alone_and_escapes_text():
     assert not list(Path("out").glob("*.png"))
 
 
+@pytest.mark.slow
 def test_converge_in_time_and_in_space():
     output = command("converge", "front", "--in", "time", "--levels", 3, "--set", "time.step=0.2")
     assert "too small to matter" in output

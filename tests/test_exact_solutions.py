@@ -239,6 +239,7 @@ def test_discontinuous_data_is_projected():
     ],
     ids=lambda case: Path(case).stem,
 )
+@pytest.mark.slow
 def test_a_spiral_matches_the_spectral_reference(case):
     path, target = SHARED / "spiral" / "reference.csv", 1e-3 if "1e-3" in str(case) else 1e-2
     target = 3.7e-3 if case == "spiral" else target

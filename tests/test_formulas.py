@@ -14,7 +14,7 @@ from test_steps import laplacian
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.formulas.intervals import bounds
-from fhn_dolfinx.formulas.limits import with_limits
+from fhn_dolfinx.formulas.limits import Limits
 from fhn_dolfinx.formulas.parsing import parse
 from fhn_dolfinx.formulas.symbolic import X, Y, evaluate
 
@@ -108,7 +108,7 @@ def test_interval_bounds_hold_every_value():
     ],
 )
 def test_zero_over_zero_gives_its_limit(formula, root, limit, slope):
-    expression = with_limits(parse(formula, "xy"), {Y: 2.5})
+    expression = Limits({Y: 2.5})(parse(formula, "xy"))
     offsets = np.array([0, 1e-15, -1e-12, 1e-9, -1e-7, 1e-5])
     known = {X: root + offsets, Y: 2.5}
     assert evaluate(expression, known) == pytest.approx(limit + slope * offsets, rel=1e-8)
@@ -116,7 +116,7 @@ def test_zero_over_zero_gives_its_limit(formula, root, limit, slope):
 
 
 def test_a_pole_stays_a_pole():
-    expression = with_limits(parse("(x + y)/(exp(x) - 1)", "xy"), {Y: 0.0})
+    expression = Limits({Y: 0.0})(parse("(x + y)/(exp(x) - 1)", "xy"))
     assert evaluate(expression, {X: 0.0, Y: np.array([0, 1e-3])}).tolist() == [1, math.inf]
 
 

@@ -110,6 +110,7 @@ def test_kernels_equal_the_forms(name):
 
 @pytest.mark.parametrize("name", ["curved", "lobatto-3d"])
 @pytest.mark.parametrize("target", compiler._TARGETS[1:], ids=lambda t: f"{t.lanes} lanes")
+@pytest.mark.slow
 def test_kernels_for_older_processors_equal_the_forms(target, name, monkeypatch):
     if target.lanes >= compiler.TARGET.lanes:
         pytest.skip("this processor is not newer")
@@ -251,7 +252,7 @@ def test_a_stiff_reaction_runs_with_implicit_steps():
 
 
 def test_resting_tissue_assembles_no_matrix(monkeypatch):
-    monkeypatch.delattr("fhn_dolfinx.space.field_solver.assemble_matrix")
+    monkeypatch.delattr("fhn_dolfinx.solvers.field_solver.assemble_matrix")
     case = {"mesh": box("triangle", 2), "fields": {"u": {"diffusion": 1}}, "time": {"end": 1000}}
     assert not last_state(case)["u"].x.array.any()
 
@@ -270,7 +271,7 @@ def test_explicit_steps_assemble_and_create_nothing(monkeypatch):
 
     for name in ("form", "assemble_vector", "functionspace", "Function", "Constant"):
         monkeypatch.setattr(dolfinx.fem, name, refuse)
-    monkeypatch.setattr("fhn_dolfinx.space.krylov.Krylov.__init__", refuse)
+    monkeypatch.setattr("fhn_dolfinx.solvers.krylov.Krylov.__init__", refuse)
     monkeypatch.setattr(sympy, "diff", refuse)
     assert len(list(steps)) == 9
 
@@ -286,7 +287,7 @@ def test_the_diagonal_corrector_solves_its_equations(name):
     e, p, gap = np.random.default_rng(0).uniform(0.1, 1, (3, *system.vector().shape))
     c, w, (u, v) = 0.05, p.copy(), e
     system.correct(c, 0.0, gap.copy(), e, w)
-    decay = np.array([np.maximum(120 * u**2 - MILD_DECAY / c, 0), 9 * u])
+    decay = np.array([np.maximum(120 * u**2 - MILD_DECAY[5] / c, 0), 9 * u])
     rest = w - p - gap - c * (np.array([v - 40 * u**3, u - 9 * u * v]) - decay * (w - e))
     massed = product(system, system.weak_form.mass(), rest[0])
     assert massed == pytest.approx(

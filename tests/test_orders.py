@@ -26,6 +26,7 @@ BDF2 = {"time.method": "bdf", "time.reaction": "implicit"}
         ("example2", BDF2, 51, 2.04e-4, 9.49e-4),
     ],
 )
+@pytest.mark.slow
 def test_values_of_an_independent_prototype(case, scheme, intervals, u, v):
     errors = run(case, {**scheme, "time.intervals": intervals, "output.every": 2}).errors
     assert errors == pytest.approx({"u": u, "v": v}, rel=0.25)
@@ -60,6 +61,7 @@ def polynomial_in_space(time):
         ),
     ],
 )
+@pytest.mark.slow
 def test_order_in_time(method, order, reaction, grid):
     time = {"method": method, "reaction": reaction} | ({"order": order} if method == "bdf" else {})
     # At order 5, the largest error moves from one of its peaks to another, so take a wider span.
@@ -86,6 +88,7 @@ def test_order_in_time(method, order, reaction, grid):
     ],
     ids=["triangles", "penalty", "nodal", "tetrahedra", "lobatto"],
 )
+@pytest.mark.slow
 def test_order_in_space(mesh, space, degree):
     exact = "(1 + t)*sin(2*x + y + 0.5)*cos(y - 1.5*z)"
     case = {
@@ -113,6 +116,7 @@ def test_order_in_space(mesh, space, degree):
         ("front", {"space.degree": 6}),
     ],
 )
+@pytest.mark.slow
 def test_error_falls_with_the_tolerance(case, changes):
     tolerances = 10.0 ** -np.arange(3, 8)
     errors = np.array([run(case, changes | {"time.tolerance": x}).errors["u"] for x in tolerances])
@@ -123,6 +127,7 @@ def test_error_falls_with_the_tolerance(case, changes):
 @pytest.mark.parametrize(
     ("name", "u", "v"), [("example1", 1.28e-8, 1.35e-8), ("example2", 8.5e-9, 8.1e-9)]
 )
+@pytest.mark.slow
 def test_the_smallest_errors_of_the_paper_are_beaten(name, u, v):
     errors = run(ROOT / "benchmarks" / "cases" / f"{name}-best.toml").errors
     assert errors["u"] < u

@@ -58,11 +58,13 @@ def planned(case, changes=None):
 @pytest.mark.parametrize("goal", accuracy.ACCURACIES)
 @pytest.mark.parametrize("place", ["line", "triangles"])
 @pytest.mark.parametrize("kinetics", PULSES)
+@pytest.mark.slow
 def test_speed_and_duration_are_within_twice_the_accuracy(kinetics, place, goal):
     assert np.abs(accuracy.errors(kinetics, place, goal)).max() < 2 * goal
 
 
 @pytest.mark.parametrize("goal", accuracy.ACCURACIES[:2])
+@pytest.mark.slow
 def test_the_same_on_tetrahedra(goal):
     assert np.abs(accuracy.errors("aliev-panfilov", "tetrahedra", goal)).max() < 2 * goal
 
@@ -191,7 +193,7 @@ def test_an_accuracy_out_of_reach_says_what_to_expect_and_its_remedy_works():
     "mesh", [{"box": [[0, 0], [3000, 3000]]}, {"box": [[0, 0], [400, 400]], "cells": 50}]
 )
 def test_the_plan_fits_into_the_memory(mesh, monkeypatch):
-    monkeypatch.setattr(memory, "_memory_there_is", lambda comm: 50e6)
+    monkeypatch.setattr(memory, "_memory_there_is", lambda comm: (50e6, False))
     with pytest.warns(fhn.CaseWarning, match="too coarse"):
         simulation = fhn.Simulation(SHEET | {"mesh": mesh})
     domain, case = simulation._problem.space.domain, simulation.case
@@ -293,6 +295,7 @@ def test_the_plan_and_its_run_are_the_same_on_any_number_of_ranks():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_the_atrium_needs_no_settings():
     run(SHARED / "atrium" / "atrium.toml", {"time.end": 155, "output.every": 155})
     reference = table(SHARED / "atrium" / "reference.csv")["activation"]

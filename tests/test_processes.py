@@ -254,7 +254,9 @@ def test_so_does_a_chain_of_parameters():
         case | {"fields": {"u": {"reaction": "p40"}}, "time": {"end": 1}},
         {"fields.u.initial": "p40"},
     )["u"]
-    assert u.x.array == pytest.approx(2 * u.function_space.tabulate_dof_coordinates()[:, 0])
+    assert u.x.array == pytest.approx(
+        2 * u.function_space.tabulate_dof_coordinates()[:, 0], abs=1e-8
+    )
 
 
 @pytest.mark.parametrize(

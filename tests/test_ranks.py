@@ -86,6 +86,7 @@ def test_ranks_agree(ranks):
 
 
 @needs_shared
+@pytest.mark.slow
 def test_every_public_mesh_runs_on_one_rank_and_on_two():
     cases = {}
     for name, facts in public_meshes().items():
@@ -108,6 +109,7 @@ def test_every_public_mesh_runs_on_one_rank_and_on_two():
     ],
     ids=["ours", "public"],
 )
+@pytest.mark.slow
 def test_a_wave_from_the_apex_crosses_a_ventricle(path, gamma, end):
     facts = json.loads(command("mesh", path, "--json"))
     axis = np.ptp(facts["bounding_box"], axis=0).argmax()

@@ -88,6 +88,7 @@ def long_case(changes=None):
 @pytest.mark.mpi
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR1])
+@pytest.mark.slow
 def test_a_signal_stops_the_run_with_a_checkpoint(number, ranks):
     changes = {"time.step": 0.02, "output.checkpoint_every": None}
     with started(
@@ -107,6 +108,7 @@ def test_a_signal_stops_the_run_with_a_checkpoint(number, ranks):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(("changes", "seed"), [({}, 1), (ADAPTIVE, 2)], ids=["fixed", "adaptive"])
+@pytest.mark.slow
 def test_killed_at_random_and_restarted_on_other_ranks(changes, seed):
     import pyvista
 

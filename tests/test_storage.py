@@ -117,6 +117,7 @@ for end in (2.5, 5):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_two_runs_cannot_share_a_folder_but_plot_can_join_one():
     with started("-c", WITHOUT_FLOCK, *SLOW_RUN, "--set", "output.pictures=false") as process:
         wait_for(lambda: rows_so_far() > 1, process)

@@ -1,7 +1,8 @@
-"""The two benchmark problems, and how a solver's script talks to the benchmark.
+"""The benchmark problems, and how a solver's script talks to the benchmark.
 
 Every script in this folder runs in an environment of its own, as
-`python SCRIPT PROBLEM SETTINGS OUTPUT`. It saves u on the sample grid, and its stepping time.
+`python SCRIPT PROBLEM SETTINGS OUTPUT`. It saves its answer and its stepping time. The answer
+is u on the sample grid, or the activation times at the probes.
 """
 
 import json
@@ -58,7 +59,43 @@ class Problem:
         return series.ravel()
 
 
-PROBLEMS = {"spiral": Problem(2, 2.5, 400.0, 100), "pulse": Problem(3, 0.75, 100.0, 30)}
+@dataclass(frozen=True)
+class Niederer:
+    """ten Tusscher's cells in a box with fibres along x, stimulated in one corner."""
+
+    size: tuple
+    #: From a difference code of order 8 and a spectral element code, neither of them ours.
+    reference: tuple
+    corner, amplitude, duration, end = 1.5, 35.7143, 2.0, 45.0
+
+    @property
+    def diffusion(self):
+        return (0.0952984, 0.0125758, 0.0125758)[: len(self.size)]
+
+    def sample_points(self):
+        """P1 to P9; on the sheet, P1 to P4 and P9."""
+        heights = (0, 3) if len(self.size) == 3 else (0,)
+        corners = [(x, y, z) for z in heights for x in (0, 20) for y in (0, 7)]
+        return np.array([*corners, (10, 3.5, heights[-1] / 2)], float)
+
+    def is_over(self, traces, step):
+        """A slow wave is followed beyond the end, off the clock, to learn its error."""
+        return min(traces[-1]) > 0 or len(traces) * step > 1.5 * self.end
+
+    def activations(self, traces, step):
+        traces = np.array(traces)
+        after = (traces >= 0).argmax(axis=0)
+        late, early = (traces[index, np.arange(len(after))] for index in (after, after - 1))
+        with np.errstate(all="ignore"):
+            return np.where(after > 0, step * (after - late / (late - early)), np.nan)
+
+
+PROBLEMS = {
+    "spiral": Problem(2, 2.5, 400.0, 100),
+    "pulse": Problem(3, 0.75, 100.0, 30),
+    "sheet": Niederer((20.0, 7.0), (1.22, 26.38, 31.58, 41.24, 19.21)),
+    "slab": Niederer((20.0, 7.0, 3.0), (1.22, 26.4, 31.6, 41.3, 8.23, 27.8, 32.82, 42.27, 19.56)),
+}
 
 
 def serve(solve):

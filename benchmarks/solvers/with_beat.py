@@ -30,6 +30,15 @@ def runge_kutta(states, t, parameters, dt):
     return states
 
 
+def sampler(function, points):
+    mesh = function.function_space.mesh
+    boxes = dolfinx.geometry.bb_tree(mesh, mesh.topology.dim, padding=1e-9)
+    candidates = dolfinx.geometry.compute_collisions_points(boxes, points)
+    hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, points)
+    cells = hits.array[hits.offsets[:-1]]
+    return lambda: function.eval(points, cells).ravel()
+
+
 def solve(problem, shape, degree, cells, steps, solver, only=None):
     """With `only`, take that many steps and estimate the time of all."""
     create = dolfinx.mesh.create_rectangle if problem.dimension == 2 else dolfinx.mesh.create_box
@@ -54,11 +63,7 @@ def solve(problem, shape, degree, cells, steps, solver, only=None):
         splitting.step((index * step, (index + 1) * step))
         clock.append(time.perf_counter())
     seconds = clock[-1] - clock[0] + (steps - (only or steps)) * np.median(np.diff(clock))
-    points = problem.sample_points()[: 1 if only else None]
-    boxes = dolfinx.geometry.bb_tree(mesh, problem.dimension)
-    candidates = dolfinx.geometry.compute_collisions_points(boxes, points)
-    hits = dolfinx.geometry.compute_colliding_cells(mesh, candidates, points)
-    return pde.state.eval(points, hits.array[hits.offsets[:-1]]).ravel(), seconds
+    return sampler(pde.state, problem.sample_points()[: 1 if only else None])(), seconds
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
 """The model in symbols: the one form from which kernels, UFL forms and Jacobians are made."""
 
-import graphlib
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +9,7 @@ import sympy
 
 from ..errors import InputError, located, suggestion, warn
 from ..formulas.intervals import Interval, bounds
-from ..formulas.limits import with_limits
+from ..formulas.limits import Limits
 from ..formulas.parsing import Formula, parse
 from ..formulas.sharing import parts, shared, substituted
 from ..formulas.symbolic import (
@@ -20,42 +19,14 @@ from ..formulas.symbolic import (
     Power,
     T,
     Where,
-    X,
-    Y,
-    Z,
     evaluate,
     jacobian_of,
     switches,
 )
-from ..kinetics.presets import PRESETS
+from ..kinetics.model import VOLTAGE
+from .parameters import Definitions, Parameters, unfolded
 from .schema import Anisotropy, Case, Place
-
-
-@dataclass(frozen=True)
-class Term:
-    """A parsed formula, with the key to name when its values are wrong."""
-
-    key: str
-    expression: sympy.Expr
-
-    def values(self, known: Mapping[sympy.Symbol, Any], *, minimum: float = -np.inf) -> np.ndarray:
-        """Its values, which must be finite and at least `minimum`."""
-        values = evaluate(self.expression, known)
-        for wrong, fault in (
-            (~np.isfinite(values), "is not finite (NaN or infinity)"),
-            (values < minimum, "must not be negative, but is"),
-        ):
-            if wrong.any():
-                at = np.unravel_index(wrong.argmax(), wrong.shape)
-                place = ", ".join(
-                    f"{symbol} = {np.broadcast_to(known[symbol], wrong.shape)[at]:.4g}"
-                    for symbol in sorted(self.expression.free_symbols, key=str)
-                )
-                raise InputError(
-                    f"{self.key}: the value {fault}{' at ' if place else ''}{place}. "
-                    "Correct it, or guard the formula with where(...)."
-                )
-        return values
+from .term import Term
 
 
 @dataclass(frozen=True)
@@ -85,17 +56,6 @@ def is_condition(place: int | str) -> bool:
     return isinstance(place, str) and any(sign in place for sign in "<>=")
 
 
-def _unfolded(term: Term, definitions: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
-    """Without the symbols that are defined. Each is listed after those that it is made from."""
-    needed = set(term.expression.free_symbols)
-    for symbol in reversed(list(definitions)):
-        needed |= definitions[symbol].free_symbols if symbol in needed else set()
-    values: dict[sympy.Expr, sympy.Expr] = {}
-    for symbol in filter(needed.__contains__, definitions):
-        values[symbol] = shared(substituted(definitions[symbol], values))
-    return substituted(term.expression, values)
-
-
 class Equations:
     """Every formula of a case, parsed. Terms are keyed by field."""
 
@@ -104,33 +64,17 @@ class Equations:
         self._case, self._axes = case, COORDINATES[:dimension]
         self._used: set[str] = set()
         self.fields = {name: sympy.Symbol(name) for name in case.fields}
-        self._in_space = {"x", "y", "z", *case.model.parameters}
-        self._in_time = {*self._in_space, "t"}
-        self._preset = PRESETS[str(case.model.kinetics)]
+        self._preset = case.kinetics
+        #: u, if it is in mV and the time in ms.
+        self.voltage = self.fields[VOLTAGE] if case.kinetics.is_ionic else None
         self._numbers: dict[sympy.Symbol, float] = {}
-
-        self.parameters = self._parameters("model.parameters", case.model.parameters)
-        self.regions = [
-            RegionTerms(
-                {
-                    name: self._diffusion(f"region[{index}].diffusion.{name}", value)
-                    for name, value in region.diffusion.items()
-                },
-                self._parameters(f"region[{index}].parameters", region.parameters),
-            )
-            for index, region in enumerate(case.region)
-        ]
-        self.parameters = {symbol: self.parameters[symbol] for symbol in self._parameter_order()}
-        for symbol, term in self.parameters.items():
-            if term.expression.free_symbols <= self._numbers.keys():
-                self._numbers[symbol] = float(evaluate(term.expression, self._numbers))
+        self._limits = Limits(self._numbers)
+        self._read_parameters()
         self.diffusion = {
             name: self._diffusion(f"fields.{name}.diffusion", field.diffusion)
             for name, field in case.fields.items()
         }
-        self.reaction = self._field_terms(
-            "reaction", {*self._in_time, *self.fields}, self._preset.reaction
-        )
+        self.reaction = self._reactions()
         self.initial = self._field_terms("initial", self._in_time)
         self.exact = self._field_terms("exact", self._in_time)
         self.source = self._field_terms("source", self._in_time)
@@ -192,6 +136,10 @@ class Equations:
         rates = tuple(term.expression for term in self.reaction.values())
         return jacobian_of(rates, tuple(self.fields.values()))
 
+    @property
+    def is_cell_model(self) -> bool:
+        return self._preset.is_cell
+
     def rest_guess(self) -> list[float]:
         return [self._preset.rest.get(name, 0.0) for name in self.fields]
 
@@ -200,7 +148,7 @@ class Equations:
         parameters = dict(self.parameters)
         for index in regions:
             parameters |= self.regions[index].parameters
-        return Term(term.key, _unfolded(term, {s: p.expression for s, p in parameters.items()}))
+        return Term(term.key, unfolded(term, {s: p.expression for s, p in parameters.items()}))
 
     def by_region(self, term: Term, within: Sequence[sympy.Expr]) -> sympy.Expr:
         """A term without parameters. `within` says for each region whether a point is in it."""
@@ -208,7 +156,7 @@ class Equations:
         for region, inside in zip(self.regions, within, strict=True):
             for symbol, parameter in region.parameters.items():
                 values[symbol] = Where(inside, parameter.expression, values[symbol])
-        return _unfolded(term, values)
+        return unfolded(term, values)
 
     def _in_box(self, term: Term, box: np.ndarray) -> tuple[sympy.Expr, dict[sympy.Symbol, Any]]:
         within = sympy.symbols(f"_within:{len(self.regions)}")
@@ -222,6 +170,8 @@ class Equations:
 
     def is_bounded(self, term: Term, box: np.ndarray) -> bool:
         """Whether all that the term makes of the coordinates is surely finite in a box."""
+        if not term.expression.free_symbols & self.in_space:
+            return True
         expression, boxes = self._in_box(term, box)
         # An exponential may overflow on its way to 0; only a pole or a logarithm is singular.
         suspects = [
@@ -269,41 +219,81 @@ class Equations:
         if case.space.gradient_penalty and not any(map(self.diffuses, self.fields)):
             warn("space.gradient_penalty has no effect: no field diffuses.")
 
-    def _term(self, key: str, formula: Formula, names: Iterable[str]) -> Term:
+    def _parsed(self, key: str, formula: Formula, names: set[str]) -> Term:
         with located(key):
             expression = parse(formula, names)
         self._used |= {symbol.name for symbol in expression.free_symbols}
-        return Term(key, with_limits(expression, self._numbers))
+        return Term(key, expression)
 
-    def _field_terms(
-        self, kind: str, names: set[str], defaults: Mapping[str, str] | None = None
-    ) -> Terms:
-        terms = {}
-        for name, field in self._case.fields.items():
-            formula = getattr(field, kind)
-            if formula is None and defaults:
-                formula = defaults[name]
-            if formula is not None:
-                terms[name] = self._term(f"fields.{name}.{kind}", formula, names)
-        return terms
+    def _term(self, key: str, formula: Formula, names: set[str]) -> Term:
+        expression = self._parsed(key, formula, names).expression
+        if dynamic := sorted(map(str, expression.free_symbols & self._intermediates.keys())):
+            raise InputError(
+                f"{key}: {dynamic[0]} depends on the fields, so only a reaction can use it."
+            )
+        return Term(key, self._limits(expression))
 
-    def _parameters(self, key: str, formulas: Mapping[str, Formula]) -> dict[sympy.Symbol, Term]:
+    def _field_terms(self, kind: str, names: set[str]) -> Terms:
+        formulas = {name: getattr(field, kind) for name, field in self._case.fields.items()}
         return {
-            sympy.Symbol(name): self._term(f"{key}.{name}", formula, self._in_space)
+            name: self._term(f"fields.{name}.{kind}", formula, names)
             for name, formula in formulas.items()
+            if formula is not None
         }
 
-    def _parameter_order(self) -> list[sympy.Symbol]:
-        """Each parameter after those that it is made from."""
-        sorter: graphlib.TopologicalSorter[sympy.Symbol] = graphlib.TopologicalSorter()
-        for definitions in (self.parameters, *(region.parameters for region in self.regions)):
-            for symbol, term in definitions.items():
-                sorter.add(symbol, *sorted(term.expression.free_symbols - {X, Y, Z}, key=str))
-        try:
-            return list(sorter.static_order())
-        except graphlib.CycleError as error:
-            cycle = " → ".join(map(str, error.args[1]))
-            raise InputError(f"model.parameters: {cycle} is circular. Give one a value.") from None
+    def _read_parameters(self) -> None:
+        """Those that depend on the fields are intermediates: only the reactions hold them."""
+        case, formulas = self._case, self._preset.parameters | self._case.model.parameters
+        self._in_space = {"x", "y", "z", *formulas}
+        self._in_time = {*self._in_space, "t"}
+        of_state = {*self._in_space, *self.fields}
+
+        def parsed(key: str, table: Mapping[str, Formula], names: set[str]) -> Definitions:
+            return {sympy.Symbol(n): self._parsed(f"{key}.{n}", x, names) for n, x in table.items()}
+
+        own = {n: x for n, x in formulas.items() if n not in case.model.parameters}
+        base = parsed("model", own, {*of_state, "t"})
+        base |= parsed("model.parameters", case.model.parameters, of_state)
+        regional = [
+            parsed(f"region[{index}].parameters", region.parameters, of_state)
+            for index, region in enumerate(case.region)
+        ]
+        split = Parameters(base, regional, {T, *self.fields.values()})
+        self._intermediates = split.intermediates
+        #: The coordinates, and the parameters that are formulas in them.
+        self.in_space = split.in_space
+        self.parameters = self._with_limits(split.static)
+        for symbol, term in self.parameters.items():
+            if term.expression.free_symbols <= self._numbers.keys():
+                self._numbers[symbol] = float(evaluate(term.expression, self._numbers))
+        self._limits = Limits(self._numbers)
+        self.regions = [
+            RegionTerms(
+                {
+                    name: self._diffusion(f"region[{index}].diffusion.{name}", value)
+                    for name, value in region.diffusion.items()
+                },
+                self._with_limits(split.regional[index]),
+            )
+            for index, region in enumerate(case.region)
+        ]
+
+    def _with_limits(self, terms: Definitions) -> Definitions:
+        return {
+            symbol: Term(term.key, self._limits(term.expression))
+            if term.expression.free_symbols & self.in_space or not self._preset.is_cell
+            else term
+            for symbol, term in terms.items()
+        }
+
+    def _reactions(self) -> Terms:
+        limits, names = Limits(self._numbers, self.voltage), {*self._in_time, *self.fields}
+        terms = {}
+        for name, field in self._case.fields.items():
+            formula = self._preset.reaction[name] if field.reaction is None else field.reaction
+            term = self._parsed(f"fields.{name}.reaction", formula, names)
+            terms[name] = Term(term.key, limits(substituted(term.expression, self._intermediates)))
+        return terms
 
     def _diffusion(self, key: str, value: Formula | Anisotropy) -> Diffusion:
         if isinstance(value, Anisotropy):

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, located, suggestion
+from ..process.text import read_text
 from .builtin import BUILT_IN
 from .equations import Equations
 from .rules import GRID_KEYS, resolve
 from .schema import Case
-from .text import read_text
 from .validation import validate
 
 MAX_FILE_SIZE = 16 * 2**20
@@ -39,6 +39,7 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
         _drop_replaced(tables, changes)
         for key, value in changes.items():
             _assign(tables, key, value)
+        _join_full_names(tables)
         case = validate(tables)
         _anchor_paths(case, folder)
         resolve(case)
@@ -114,6 +115,10 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
         dropped += ["time.damping"]
     if changes.get("time.reaction") == "implicit":
         dropped += ["time.damping", "space.reaction"]
+    if changes.get("model.file"):
+        dropped += ["model.kinetics"]
+    if changes.get("model.kinetics"):
+        dropped += ["model.file", "model.voltage", "model.stimulus"]
     if "mesh.file" in changes:
         dropped += ["mesh.box", "mesh.cells", "mesh.cell_type"]
     if "mesh.box" in changes:
@@ -125,7 +130,9 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
 
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
-    parts = re.sub(r"\[(\d+)\]", r".\1", key).split(".")
+    # A model file's names hold dots themselves.
+    table, marker, name = re.sub(r"\[(\d+)\]", r".\1", key).partition(".parameters.")
+    parts = [*table.split("."), *(("parameters", name.strip("\"'")) if marker else ())]
     node: Any = tables
     for position, part in enumerate(parts, start=1):
         index: Any = part
@@ -142,6 +149,20 @@ def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
             node[index] = value
 
 
+def _join_full_names(tables: dict[str, Any]) -> None:
+    """TOML reads ikr.g_Kr = 1 without its quotes as a table."""
+    model, regions = tables.get("model"), tables.get("region")
+    if not (isinstance(model, dict) and model.get("file")):
+        return
+    for owner in (model, *(regions if isinstance(regions, list) else ())):
+        parameters = owner.get("parameters") if isinstance(owner, dict) else None
+        for name, inner in list(parameters.items()) if isinstance(parameters, dict) else ():
+            if isinstance(inner, dict):
+                joined = {f"{name}.{key}": value for key, value in inner.items()}
+                owner["parameters"] = joined | owner["parameters"]
+                del owner["parameters"][name]
+
+
 def names_a_file(fibres: object) -> bool:
     return isinstance(fibres, str) and bool(re.search(r"\.[A-Za-z]\w{1,4}$", fibres))
 
@@ -155,6 +176,8 @@ def _anchor_paths(case: Case, folder: Path) -> None:
     mesh, output = case.mesh, case.output
     if mesh.file is not None:
         mesh.file = anchored(mesh.file)
+    if case.model.file is not None:
+        case.model.file = anchored(case.model.file)
     if mesh.data is not None:
         mesh.data = list(map(anchored, [mesh.data] if isinstance(mesh.data, str) else mesh.data))
     if names_a_file(mesh.fibres):

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError, located
-from .text import read_text
+from ..process.text import read_text
 
 MAX_FILE_SIZE = 256 * 2**20
 _AXIS_HEADER = re.compile(r"#?\s*([xyz])\s*(?:[(\[].*[)\]])?", re.IGNORECASE)

@@ -15,7 +15,9 @@ type Values = Mapping[sympy.Symbol, Any]
 
 def rest_state(equations: Equations, values: Values) -> np.ndarray:
     """The one near the preset's guess, at every point of `values`: shape (fields, ...)."""
-    guess = np.array(equations.rest_guess())
+    guess = np.array(equations.rest_guess(), float)
+    if equations.is_cell_model:
+        return guess
     if (state := find_rest(equations, values, guess)) is not None:
         return state
     warn("the kinetics have no rest state that could be found. Give each field an `initial`.")

@@ -2,12 +2,10 @@
 
 import math
 
-from ..errors import InputError, located, suggestion
-from ..formulas.parsing import check_name, words_in
-from ..kinetics.presets import DEFAULT_PRESET, PRESETS
-from .schema import Case, FieldTable, Mesh, Output, Space, Stimulus, Time, gives, suggest
+from ..errors import InputError, suggestion
+from .model import resolve_model
+from .schema import Case, Mesh, Output, Space, Stimulus, Time, gives, suggest
 
-MAX_FIELDS = 64
 MAX_STEPS = 10**9
 MAX_FRAMES = 10**5
 MAX_PULSES = 10**6
@@ -23,8 +21,8 @@ def resolve(case: Case) -> None:
     """Fill in the defaults, and refuse what contradicts itself."""
     _resolve_mesh(case.mesh)
     _check_space(case.space, case.time)
-    _resolve_kinetics(case)
-    _resolve_time(case.time, case.accuracy)
+    resolve_model(case)
+    _resolve_time(case.time, case.accuracy, case.kinetics.is_cell)
     _check_output(case.output, case.time.end)
     for index, stimulus in enumerate(case.stimulus):
         stimulus.field = stimulus.field or main_field(case)
@@ -36,6 +34,10 @@ def resolve(case: Case) -> None:
 def main_field(case: Case) -> str:
     """The excitable field: u, or else the first."""
     return "u" if "u" in case.fields else next(iter(case.fields))
+
+
+def saved_fields(case: Case) -> list[str]:
+    return case.output.fields or ([main_field(case)] if case.kinetics.is_cell else [*case.fields])
 
 
 def _require(condition: object, message: str) -> None:
@@ -88,58 +90,20 @@ def _check_space(space: Space, time: Time) -> None:
         )
 
 
-def _resolve_kinetics(case: Case) -> None:
-    model = case.model
-    _require(case.fields, "fields: give at least one, such as [fields.u] with diffusion = 1e-4.")
-    if model.kinetics is None:
-        model.kinetics = DEFAULT_PRESET
-        default, mentioned = PRESETS[DEFAULT_PRESET], words_in(str(case.as_dict()))
-        own_reactions = all(field.reaction is not None for field in case.fields.values())
-        borrowed = (default.reaction.keys() & mentioned) - {*case.fields, *model.parameters}
-        if own_reactions and not borrowed:
-            model.kinetics = "custom"
-            used = (default.parameters.keys() & mentioned) - case.fields.keys()
-            model.parameters = {
-                **{key: float(default.parameters[key]) for key in sorted(used)},
-                **model.parameters,
-            }
-    _require(
-        model.kinetics in PRESETS,
-        f'model.kinetics: no preset "{model.kinetics}". {suggestion(model.kinetics, PRESETS)}',
-    )
-    preset = PRESETS[model.kinetics]
-    defaults = {name: float(value) for name, value in preset.parameters.items()}
-    model.parameters = {**defaults, **model.parameters}
-    case.fields = {name: FieldTable() for name in preset.reaction} | case.fields
-    _require(len(case.fields) <= MAX_FIELDS, f"fields: the limit is {MAX_FIELDS} fields.")
-    for name, field in case.fields.items():
-        with located("fields"):
-            check_name(name)
-        _require(
-            name in preset.reaction or field.reaction is not None,
-            f'fields.{name}: the kinetics "{model.kinetics}" has no such field. '
-            f"Give fields.{name}.reaction (0 for none), or correct the name.",
-        )
-    for name in model.parameters:
-        with located("model.parameters"):
-            check_name(name)
-        _require(name not in case.fields, f"model.parameters.{name}: a field has this name too.")
-
-
 def step_tolerance(accuracy: float) -> float:
     """A wave's speed is off by one to two times the tolerance, for every preset and the axon."""
     return float(f"{0.3 * accuracy:.3g}")
 
 
-def _resolve_time(time: Time, accuracy: float) -> None:
+def _resolve_time(time: Time, accuracy: float, is_cell: bool) -> None:
     given = [f"time.{key}" for key in GRID_KEYS if getattr(time, key) is not None]
     _require(len(given) < 2, f"{' and '.join(given)} exclude each other. Keep one.")
     if not given:
         suggest(time, "tolerance", step_tolerance(accuracy))
     adaptive = time.tolerance is not None
-    time.method = time.method or ("bdf" if adaptive else "stabilised")
+    time.method = time.method or ("bdf" if adaptive or is_cell else "stabilised")
     if time.method == "bdf":
-        time.order = time.order or (5 if adaptive else 2)
+        time.order = time.order or (5 if adaptive else 3 if is_cell else 2)
     else:
         _require(
             not adaptive,
@@ -190,6 +154,10 @@ def _check_output(output: Output, end: float) -> None:
             f"output.{key}: this saves {count:.3g} frames, and the limit is {limit:,}. Raise it.",
         )
     _require(
+        output.repolarisation is None or output.activation is not None,
+        "output.repolarisation: a beat begins at output.activation. Give that too, such as 0 mV.",
+    )
+    _require(
         output.probe_every is None or output.probes or output.electrodes,
         "output.probe_every: there are no output.probes or electrodes. Add some, or remove it.",
     )
@@ -215,6 +183,7 @@ def _check_stimulus(stimulus: Stimulus, key: str, end: float) -> None:
 
 def _check_field_names(case: Case) -> None:
     uses = [("output.tips", name) for name in case.output.tips or ()]
+    uses += [("output.fields", name) for name in case.output.fields or ()]
     uses += [(f"stimulus[{i}].field", str(entry.field)) for i, entry in enumerate(case.stimulus)]
     for index, region in enumerate(case.region):
         uses += [(f"region[{index}].diffusion", name) for name in region.diffusion]
@@ -241,12 +210,17 @@ def _check_entries(case: Case) -> None:
             region.diffusion or region.parameters,
             f"region[{index}]: it changes nothing. Give diffusion or parameters.",
         )
+        known = case.kinetics.parameters | case.model.parameters
         for name in region.parameters:
             _require(
-                name in case.model.parameters,
+                name in known,
                 f"region[{index}].parameters.{name}: model.parameters has no such parameter. "
-                + suggestion(name, case.model.parameters),
+                + suggestion(name, known),
             )
+    _require(
+        case.initial is None or case.model.prepace is None,
+        "initial.run and model.prepace exclude each other. Keep one.",
+    )
     _require(
         case.initial is None or any(field.initial is None for field in case.fields.values()),
         "initial.run: every field has its own `initial`. Remove those that the run should give.",

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 
+from ..kinetics.model import Kinetics
 from ..kinetics.presets import PRESETS
 
 CASE_FORMAT = 1
@@ -73,11 +74,26 @@ class Space(Table):
     """Weight of the penalty on jumps of the gradient."""
 
 
+class Prepace(Table):
+    period: Positive
+    """Time from one beat to the next."""
+    count: Annotated[int, Field(ge=1, le=10**5)]
+    """Number of beats."""
+
+
 class Model(Table):
     kinetics: Annotated[str, Field(json_schema_extra={"enum": list(PRESETS)})] | None = None
     """A preset. Default: fitzhugh-nagumo."""
     parameters: dict[str, Formula] = {}
-    """Values for the preset's parameters and for your own."""
+    """Values for the model's parameters and for your own. One may depend on the fields."""
+    file: str | None = None
+    """A cell model, instead of a preset: CellML, .mmt or .ode."""
+    voltage: str | None = None
+    """The file's name for the voltage. Default: found in the file."""
+    stimulus: str | None = None
+    """The file's own stimulus, which is switched off. Default: found in the file."""
+    prepace: Prepace | None = None
+    """Start from a single cell that has been paced."""
     manufactured: bool = False
     """Add the sources that make each field's `exact` the solution."""
 
@@ -177,6 +193,8 @@ class Solver(Table):
 class Output(Table):
     every: Positive | None = None
     """Time between saved fields. Default: a fiftieth of the run."""
+    fields: Annotated[list[str], Field(min_length=1)] | None = None
+    """The fields that are saved and probed. Default: all, or u alone for a cell model."""
     pictures: bool = True
     """Write final.png and report.html."""
     probes: list[Point] | str = []
@@ -185,6 +203,8 @@ class Output(Table):
     """Time between rows of probes.csv and ecg.csv. Default: every step."""
     activation: float | None = None
     """Threshold of u for activation and recovery times."""
+    repolarisation: Annotated[float, Field(gt=0, lt=100)] | None = None
+    """Recovery is at this percentage of the way back from a beat's peak to where it started."""
     tips: Annotated[dict[str, float], Field(min_length=2, max_length=2)] | None = None
     """Levels of two fields. A spiral tip is where their curves cross."""
     electrodes: list[Point] | str = []
@@ -203,7 +223,7 @@ class Case(Table):
     mesh: Mesh = Mesh()
     space: Space = Space()
     model: Model = Model()
-    fields: dict[str, FieldTable]
+    fields: dict[str, FieldTable] = {}
     initial: Initial | None = None
     boundary: list[Boundary] = []
     region: list[Region] = []
@@ -213,6 +233,16 @@ class Case(Table):
     output: Output = Output()
 
     _origin: str = PrivateAttr("case")
+    _kinetics: Kinetics = PrivateAttr(Kinetics())
+
+    @property
+    def kinetics(self) -> Kinetics:
+        """What `model` names, once the case is loaded."""
+        return self._kinetics
+
+    @kinetics.setter
+    def kinetics(self, kinetics: Kinetics) -> None:
+        self._kinetics = kinetics
 
     @property
     def origin(self) -> str:
@@ -230,6 +260,9 @@ class Case(Table):
             tables[table].pop(name, None)
         if not gives(self, "accuracy"):
             del tables["accuracy"]
+        if self.kinetics.is_cell:  # its many states are the model's, not the case's
+            told = [n for n, field in self.fields.items() if n == "u" or field != FieldTable()]
+            tables["fields"] = {name: tables["fields"][name] for name in told}
         return tables
 
 

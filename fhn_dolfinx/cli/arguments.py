@@ -127,6 +127,13 @@ def check(case: CaseName, settings: Settings = None, debug: Debug = False) -> No
 
 
 @app.command()
+def cell(case: CaseName, out: Out = None, settings: Settings = None, debug: Debug = False) -> None:
+    """Run the kinetics in a single cell, and write and plot its trace."""
+    with _solver() as commands:
+        commands.cell(case, settings or [], out)
+
+
+@app.command()
 def mesh(
     file: Path,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,

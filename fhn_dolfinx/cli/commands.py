@@ -1,14 +1,18 @@
 """What each command does, and prints. Loaded only once DOLFINx is."""
 
 import json
+import textwrap
 from pathlib import Path
 
 from mpi4py import MPI
 
+import numpy as np
+
 from ..case.loading import load_case, parse_setting
+from ..case.rules import main_field, saved_fields
 from ..case.schema import Case, Mesh
 from ..convergence import Level, Study
-from ..errors import RunError, warn
+from ..errors import RunError, located, warn
 from ..geometry.building import build_domain
 from ..geometry.description import describe
 from ..parallel import on_root
@@ -16,6 +20,7 @@ from ..planning.memory import estimated_memory
 from ..planning.plan import Plan
 from ..process.printing import print_line
 from ..runner import Run
+from ..single_cell import trace_of
 from ..storage.files import in_units, replace_file
 from ..storage.record import flattened
 from ..storage.tables import row_text
@@ -71,7 +76,10 @@ def check(source: str, settings: list[str]) -> None:
     chosen = [f"{key} = {json.dumps(values[key])}" for key in plan.chosen if key in values]
     rows = {
         "mesh": [f"{domain.global_cells:,} cells ({domain.shape}), degree {space.degree}"],
-        "unknowns": [f"{space.global_size * len(case.fields):,} in {', '.join(case.fields)}"],
+        **({"model": _model(case)} if case.model.file else {}),
+        "unknowns": textwrap.wrap(
+            f"{space.global_size * len(case.fields):,} in {', '.join(case.fields)}", 86
+        ),
         "steps": [f"{steps} ({case.time.method}, {case.time.reaction} reaction)"],
         "memory": [f"about {(memory + 2e8 * WORLD.size) / 1e6:,.0f} MB"],
         "results": [f"at least {in_units(sum(job.least_bytes()))}"],
@@ -105,6 +113,50 @@ def _expectation(plan: Plan, accuracy: float) -> dict[str, list[str]]:
             f"accuracy = {accuracy:g}",
         ],
     }
+
+
+def cell(source: str, settings: list[str], out: Path | None) -> None:
+    case = _case(source, settings)
+    folder = out or Path("results", f"{Path(source).stem}-cell")
+    table, picture = folder / "cell.csv", folder / "cell.png"
+
+    def work() -> None:
+        from ..report import curves  # Matplotlib is slow to load
+
+        with located(source):
+            trace = trace_of(case)
+        times, states = trace.course
+        columns = dict(zip(case.fields, states.T, strict=True))
+        written = {"t": times} | {name: columns[name] for name in case.output.fields or columns}
+        rows = np.column_stack(list(written.values())).tolist()
+        folder.mkdir(parents=True, exist_ok=True)
+        replace_file(table, ",".join(written) + "\n" + "".join(map(row_text, rows)))
+        drawn = {"t": times} | {name: columns[name] for name in saved_fields(case)[:12]}
+        time_unit = "ms" if case.kinetics.is_ionic else None
+        curves.cell(drawn, case.kinetics.units, time_unit).savefig(picture)
+        for line in _model(case):
+            say(line)
+        if trace.own_pulse:
+            say(
+                "The case has no stimulus, so the cell got {:g} for a time of {:g}.".format(
+                    *trace.own_pulse
+                )
+            )
+        first, *_, last = values = columns[name := main_field(case)]
+        say(f"{name} starts at {first:.5g}, peaks at {values.max():.5g} and ends at {last:.5g}")
+
+    on_root(WORLD, work)
+    say(f"Written: {table} and {picture}")
+
+
+def _model(case: Case) -> list[str]:
+    reading = case.kinetics.reading
+    if not reading:
+        return []
+    return [
+        f"{Path(str(case.model.file)).name}: {len(case.kinetics.reaction)} states, in mV and ms",
+        f"u is {reading['voltage']}; the stimulus that is switched off is {reading['stimulus']}",
+    ]
 
 
 def mesh(path: Path, *, as_json: bool) -> None:

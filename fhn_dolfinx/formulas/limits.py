@@ -26,34 +26,56 @@ _SCAN = np.concatenate([-_REACH[::-1], [0], _REACH])
 _RADIUS = sympy.Symbol("_radius")
 
 
-def with_limits(expression: sympy.Expr, numbers: Numbers) -> sympy.Expr:
-    """`numbers` are the values of the parameters, as far as they are known."""
-    used = expression.free_symbols & numbers.keys()
-    return _with_limits(expression, frozenset((symbol, numbers[symbol]) for symbol in used))
+class Limits:
+    """`numbers` are the values of the parameters, as far as they are known.
+
+    Given a `voltage`, only quotients that are 0/0 at one of its values are sought.
+    """
+
+    def __init__(self, numbers: Numbers, voltage: sympy.Symbol | None = None) -> None:
+        self._numbers, self._voltage = numbers, voltage
+        self._known: dict[sympy.Expr, sympy.Expr] = {}
+
+    def __call__(self, expression: sympy.Expr) -> sympy.Expr:
+        known = self._known
+        for part in from_leaves(expression, known.__contains__):
+            new = rebuilt(part, [known[operand] for operand in operands(part)])
+            if new.is_Mul and any(map(_is_below, new.args)):
+                numbers = frozenset(
+                    (s, self._numbers[s]) for s in new.free_symbols & {*self._numbers}
+                )
+                new = _cached(new, numbers, self._voltage)
+            known[part] = new
+        return known[expression]
 
 
-@functools.lru_cache(maxsize=256)  # a case is parsed several times on its way to a run
-def _with_limits(
-    expression: sympy.Expr, pairs: frozenset[tuple[sympy.Symbol, float]]
+def _is_below(factor: sympy.Expr) -> bool:
+    return factor.is_Pow and factor.exp.is_negative
+
+
+@functools.lru_cache(maxsize=2**12)  # a case is parsed several times on its way to a run
+def _cached(
+    product: sympy.Expr, pairs: frozenset[tuple[sympy.Symbol, float]], voltage: sympy.Symbol | None
 ) -> sympy.Expr:
-    numbers, known = dict(pairs), dict[sympy.Expr, sympy.Expr]()
-    for part in from_leaves(expression, known.__contains__):
-        new = rebuilt(part, [known[operand] for operand in operands(part)])
-        known[part] = _mended(new, numbers) if new.is_Mul else new
-    return known[expression]
+    return _mended(product, dict(pairs), voltage)
 
 
-def _mended(product: sympy.Expr, numbers: Numbers) -> sympy.Expr:
-    below = [1 / factor for factor in product.args if factor.is_Pow and factor.exp.is_negative]
+def _mended(product: sympy.Expr, numbers: Numbers, voltage: sympy.Symbol | None) -> sympy.Expr:
+    below = [1 / factor for factor in product.args if _is_below(factor)]
     above = [factor for factor in product.args if 1 / factor not in below] if below else []
-    if below and sum(isinstance(part, Patched) for part in parts(product)) > _MOST_PATCHES:
-        return product
     for factor in below:
         base = factor.as_base_exp()[0]
         if isinstance(base, Root) and base in parts(*above):  # as in sin(r)/r
             radial = substituted(product, {base: _RADIUS})
-            return substituted(_mended(radial, numbers), {_RADIUS: shared(base)})
+            return substituted(_mended(radial, numbers, voltage), {_RADIUS: shared(base)})
         common = base.free_symbols & sympy.Mul(*above).free_symbols
+        if voltage is not None:
+            common &= {voltage}
+        if (
+            common
+            and sum(isinstance(part, Patched) for part in parts(base, *above)) > _MOST_PATCHES
+        ):
+            continue
         for symbol in sorted(common, key=lambda symbol: (symbol in numbers, symbol.name)):
             values = {name: numbers.get(name, _ORDINARY) for name in product.free_symbols}
             # A double root changes no sign, but the numerator may show it as the base of a square.
@@ -63,7 +85,7 @@ def _mended(product: sympy.Expr, numbers: Numbers) -> sympy.Expr:
                 top, bottom = (_vanishing(factors, symbol, at_root) for factors in (above, below))
                 if order := _common_order(top, bottom, symbol, at_root):
                     others = product / top * bottom
-                    others = _mended(others, numbers) if others.is_Mul else others
+                    others = _mended(others, numbers, voltage) if others.is_Mul else others
                     return others * shared(_quotient(shared(top), shared(bottom), symbol, order))
     return product
 

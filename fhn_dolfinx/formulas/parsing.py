@@ -76,13 +76,18 @@ _COMPARISONS: dict[type, Callable[[sympy.Expr, sympy.Expr], sympy.Expr]] = {
     ast.NotEq: lambda a, b: 1 - Equal(a, b),
 }
 _RESERVED = {"x", "y", "z", "t", "pi", "probe", *_FUNCTIONS, *keyword.kwlist} - {"lambda"}
+_NAME = re.compile(r"[A-Za-z][A-Za-z0-9_]{0,63}")
 # A keyword in Python, and a common parameter in models.
 _LAMBDA = "λ_"
 
 
+def is_free_name(name: str) -> bool:
+    return bool(_NAME.fullmatch(name)) and name not in _RESERVED
+
+
 def check_name(name: str) -> None:
     """Refuse a field's or a parameter's name that a formula, a file or a kernel cannot hold."""
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):
+    if not _NAME.fullmatch(name):
         raise InputError(
             f"{name!r} is no valid name. Use letters, digits and _, starting with a letter."
         )
@@ -97,6 +102,15 @@ def words_in(formula: Formula) -> set[str]:
 
 def parse(formula: Formula, names: Iterable[str]) -> sympy.Expr:
     """The expression that a formula stands for. It may use `names` and pi."""
+    known = names if isinstance(names, set) else set(names)
+    try:
+        return _parsed(formula, frozenset(words_in(formula) & known))
+    except InputError:
+        return _parsed(formula, frozenset(known))  # to fail again, and suggest from all names
+
+
+@functools.lru_cache(maxsize=2**13)  # a case is loaded several times on its way to a run
+def _parsed(formula: Formula, names: frozenset[str]) -> sympy.Expr:
     try:
         if not isinstance(formula, str):
             return _folded(sympy.Float(formula, 17))

@@ -115,6 +115,13 @@ Exp, Log = SMOOTH_FUNCTIONS["exp"], SMOOTH_FUNCTIONS["log"]
 
 type Operations = Mapping[str, Callable[..., Any]]
 _SAME_OPERATION = {"Power": "Pow", "Patched": "Where"}
+#: The classes of those operations that `Program` takes the derivatives of from here.
+OPERATIONS = {**SMOOTH_FUNCTIONS, "Pow": Power, "Root": Root, "Absolute": Absolute}
+
+
+def operation_of(part: sympy.Expr) -> str:
+    name = type(part).__name__
+    return _SAME_OPERATION.get(name, name)
 
 
 def translate(
@@ -138,8 +145,7 @@ def translate(
         elif part.is_Add or part.is_Mul:
             known[part] = functools.reduce(operations[type(part).__name__], arguments)
         else:
-            name = type(part).__name__
-            known[part] = operations[_SAME_OPERATION.get(name, name)](*arguments)
+            known[part] = operations[operation_of(part)](*arguments)
     return known[expression]
 
 

@@ -10,6 +10,7 @@ from ..geometry import shapes
 from ..geometry.domain import measures
 from ..space.discretisation import Discretisation
 from . import compiler
+from .c_text import c_sizes
 from .vectors import aligned
 
 
@@ -104,10 +105,10 @@ class Batches:
         arrays = {**self._shared, **arrays}
         members = (f"const {'int' if name == 'dofs' else 'real'} *{name};" for name in arrays)
         source = [
-            *(f"#define {name} {int(value)}" for name, value in sizes.items()),
+            c_sizes(**sizes),
             f"typedef {'float' if self._dtype == np.float32 else 'double'} real;",
             f"struct data {{ {' '.join(members)} }};",
-            compiler.kernel_source("cells.h"),
+            compiler.kernel_source("lanes.h", "cells.h"),
             code,
             compiler.kernel_source(file),
         ]

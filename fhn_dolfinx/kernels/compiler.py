@@ -81,19 +81,19 @@ def c_function(library: ctypes.CDLL, name: str, signature: str) -> Callable[...,
     return ctypes.CFUNCTYPE(None, *(types[letter] for letter in signature))((name, library))
 
 
-def addresses(*arrays: np.ndarray | None) -> list[int | None]:
-    return [None if array is None else array.ctypes.data for array in arrays]
+def addresses(*arrays: np.ndarray | None) -> list[int]:
+    return [0 if array is None else array.ctypes.data for array in arrays]
 
 
 class Compiler:
     """Rank 0 compiles, and the others load its result. The time counts as set-up."""
 
     def __init__(self, comm: MPI.Comm, clock: Clock) -> None:
-        self._comm, self._clock = comm, clock
+        self._comm, self.clock = comm, clock
 
     def kernel(self, source: str) -> ctypes.CDLL:
         portable = os.environ.get("FHN_DOLFINX_PORTABLE") and platform.machine() == "x86_64"
-        with self._clock("setup"):
+        with self.clock("setup"):
             for target in _TARGETS if portable else [TARGET]:
                 on_root(self._comm, functools.partial(_library, source, target))
             with collectively(self._comm):

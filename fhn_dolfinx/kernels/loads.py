@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
-from ..case.equations import Term
+from ..case.term import Term
+from ..formulas.program import Program
 from ..formulas.sharing import operands, rebuilt
 from ..formulas.symbolic import T, Where
 from ..space.tissue import Tissue
 from .batches import Batches
-from .c_text import c_formulas, c_table
-from .compiler import c_function, kernel_source
+from .c_text import CFunctions, c_table
+from .compiler import addresses, c_function, kernel_source
 
 
 class Load:
@@ -43,21 +44,24 @@ class Load:
         for index, values in enumerate(coefficients.values()):
             table[:, index] = values
 
-        constants = {T: 0.0, **dict.fromkeys(switches, 0.0), **tissue.constants}
-        self._constants = np.array(list(constants.values()))
+        self._changing = np.zeros(1 + len(switches))
         inputs = [(row, s) for group in (first, second) for row, s in enumerate(group) if s in used]
-        symbols = [*(symbol for _, symbol in inputs), *coefficients]
+        symbols = [*(symbol for _, symbol in inputs), *coefficients, T, *switches]
+        program = Program(tissue.constants)
+        functions, outputs = CFunctions(program), list(map(program.of, expressions.values()))
         code = [
             kernel_source("formulas.h"),
             c_table("input_rows", [row for row, _ in inputs]),
             c_table("output_rows", list(expressions)),
-            c_formulas("rates", list(expressions.values()), symbols, list(constants)),
+            functions.write("rates", list(map(program.input, symbols)), outputs),
         ]
+        self._constants = functions.constants(tissue.constants)
         sizes = {
             "INPUTS": len(inputs),
             "FIRST_INPUTS": len(used.intersection(first)),
             "OUTPUTS": len(expressions),
             "COEFFICIENTS": len(coefficients),
+            "CHANGING": len(self._changing),
         }
         arrays = {
             "coefficients": batches.batched(table, padding=None),
@@ -65,17 +69,16 @@ class Load:
             "work": np.empty((len(inputs) + len(expressions), len(points), batches.lanes)),
         }
         self._kernel = batches.kernel("load.c", sizes, arrays, "\n".join(code))
-        self._load = c_function(self._kernel.library, "load", "plldpppp")
+        self._load = c_function(self._kernel.library, "load", "plldppppp")
 
     def switch(self, states: Sequence[bool]) -> None:
-        self._constants[1 : 1 + len(states)] = states
+        self._changing[1:] = states
 
     def add(self, out: np.ndarray, scale: float, t: float, *arrays: np.ndarray) -> None:
-        self._constants[0] = t
-        first, second = [*(array.ctypes.data for array in arrays), 0, 0][:2]
-        data, constants = self._kernel.data, self._constants.ctypes.data
-        target = out.ctypes.data
-        self._load(data, self._batches, self._size, scale, constants, first, second, target)
+        self._changing[0] = t
+        first, second = [*arrays, None, None][:2]
+        pointers = addresses(self._constants, self._changing, first, second, out)
+        self._load(self._kernel.data, self._batches, self._size, scale, *pointers)
 
 
 class Hoisting:

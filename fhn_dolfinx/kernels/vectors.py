@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .compiler import Compiler, c_function, kernel_source
+from .compiler import Compiler, addresses, c_function, kernel_source
 
 _CACHE_LINE = 64
 _MAX_ROWS, _MAX_LEVELS = 3, 6  # as in combine.c
@@ -56,7 +56,8 @@ class Combiner:
         self._owned = owned
         library, self._comm = compiler.kernel(kernel_source("bits.h", "combine.c")), comm
         self._combine = c_function(library, "combine", "lllpppp")
-        self._distances = c_function(library, "distances", "llllppppppdd")
+        self._distances = c_function(library, "distances", "lllllppppppdd")
+        self._several = c_function(library, "several_distances", "llllppppp")
         self._extents = c_function(library, "extents", "llppp")
         self._slots = np.zeros(_MAX_LEVELS, np.int64)
 
@@ -80,16 +81,40 @@ class Combiner:
     ) -> Distances:
         """Of |state − Σ weights[j] × levels[slots[j]]|."""
         parts = self._measure(weights, slots, levels, state, pardon)
-        largest = self._largest(parts[0])
+        largest = self.largest(parts[0])
         if pardon is None:
             return Distances(largest, largest)
         sums, squares = self._comm.allreduce(parts[1:])
         sound = np.isfinite(squares) & (sums > 0)
         return Distances(largest, np.divide(squares, sums, out=largest.copy(), where=sound))
 
+    def own_distance(
+        self, weights: Sequence[float], slots: Sequence[int], levels: np.ndarray, state: np.ndarray
+    ) -> float:
+        """The largest on this rank. The arrays may be views of a single field."""
+        return self._measure(weights, slots, levels, state, None)[0, 0]
+
+    def several_distances(
+        self,
+        weights: Sequence[Sequence[float]],
+        slots: Sequence[int],
+        levels: np.ndarray,
+        state: np.ndarray,
+    ) -> np.ndarray:
+        """The largest for up to four lists of weights, in one pass: (lists, fields)."""
+        (fields, size), count = state.shape, max(map(len, weights))
+        table, out = np.zeros((4, count)), np.empty((4, fields))
+        for row, own in zip(table, weights, strict=False):
+            row[: len(own)] = own
+        self._slots[:count] = slots[:count]
+        self._several(
+            fields, count, self._owned, size, *addresses(table, self._slots, levels, state, out)
+        )
+        return self.largest(out[: len(weights)])
+
     def peaks(self, state: np.ndarray) -> np.ndarray:
         """Each field's largest magnitude on any rank; infinite if it holds a NaN."""
-        return self._largest(self._measure((), (), state, state, None)[0])
+        return self.largest(self._measure((), (), state, state, None)[0])
 
     def _measure(
         self,
@@ -103,18 +128,18 @@ class Combiner:
         self._slots[:count] = slots[:count]
         arrays = np.array(weights, float), self._slots, levels, np.ascontiguousarray(state), out
         pardoned = (pardon.kinks.ctypes.data, pardon.factor, pardon.share) if pardon else (0, 0, 0)
-        self._distances(
-            fields, count, self._owned, size, *(array.ctypes.data for array in arrays), *pardoned
-        )
+        stride = levels.strides[0] // levels.itemsize
+        self._distances(fields, count, self._owned, size, stride, *addresses(*arrays), *pardoned)
         return out
 
     def extents(self, state: np.ndarray, last: np.ndarray) -> Extents:
         out = np.empty((3, len(state)))
         self._extents(*state.shape, state.ctypes.data, last.ctypes.data, out.ctypes.data)
-        highest, negated_lowest, change = self._largest(out)
+        highest, negated_lowest, change = self.largest(out)
         return Extents(-negated_lowest, highest, change)
 
-    def _largest(self, values: np.ndarray) -> np.ndarray:
+    def largest(self, values: np.ndarray) -> np.ndarray:
+        """In place, over the ranks. A NaN becomes infinite."""
         np.fmin(values, np.inf, out=values)
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, values, op=MPI.MAX)

@@ -1,17 +1,14 @@
-"""The kinetics presets of `presets.toml`."""
+"""The presets: those of `presets.toml`, and the cell models of `cells/`."""
 
 import tomllib
-from dataclasses import dataclass, field
 from pathlib import Path
 
+from .model import Kinetics
 
-@dataclass(frozen=True)
-class Preset:
-    reaction: dict[str, str] = field(default_factory=dict)
-    parameters: dict[str, float] = field(default_factory=dict)
-    rest: dict[str, float] = field(default_factory=dict)
-
-
-_TABLES = tomllib.loads(Path(__file__).with_suffix(".toml").read_text(encoding="utf-8"))
-PRESETS = {name: Preset(**table) for name, table in _TABLES.items()}
+_HERE = Path(__file__).parent
+_TABLES = tomllib.loads((_HERE / "presets.toml").read_text(encoding="utf-8")) | {
+    path.stem: tomllib.loads(path.read_text(encoding="utf-8")) | {"is_cell": True}
+    for path in sorted(_HERE.glob("cells/*.toml"))
+}
+PRESETS = {name: Kinetics(**table) for name, table in _TABLES.items()}
 DEFAULT_PRESET = "fitzhugh-nagumo"

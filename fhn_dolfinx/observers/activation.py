@@ -10,7 +10,7 @@ from ..parallel import on_root
 from ..stepping.history import Step
 from ..storage.files import replace_file
 from ..storage.tables import row_text
-from .beats import Beats
+from .beats import Threshold
 from .observer import Memory, Nodal, Observer
 from .probes import PointValues
 
@@ -18,7 +18,7 @@ from .probes import PointValues
 class Activations(Observer):
     files = ("activations.csv",)
 
-    def __init__(self, comm: MPI.Comm, probes: PointValues, row: int, threshold: float) -> None:
+    def __init__(self, comm: MPI.Comm, probes: PointValues, row: int, threshold: Threshold) -> None:
         self._comm, self._probes, self._row, self._threshold = comm, probes, row, threshold
 
     def start(self, folder: Path, state: np.ndarray) -> None:
@@ -27,9 +27,9 @@ class Activations(Observer):
     def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
         probes, self._path = self._probes, folder / self.files[0]
         times = np.array(memory["times"], float).reshape(-1, 2, len(probes.points))
-        self._beats = Beats(
-            self._threshold, probes.own(state[self._row]), times[..., probes.indices]
-        )
+        more = np.array(memory["more"])[:, probes.indices] if memory.get("more") else None
+        values = probes.own(state[self._row])
+        self._beats = self._threshold.beats(values, times[..., probes.indices], more)
         self.save()
 
     def observe(self, step: Step) -> None:
@@ -50,4 +50,7 @@ class Activations(Observer):
         )
         header = "probe,beat,activation,recovery\n"
         on_root(self._comm, lambda: replace_file(self._path, header + "".join(rows)))
-        return {"times": listed.tolist()}, {}
+        return {
+            "times": listed.tolist(),
+            "more": self._probes.collect(self._beats.memory).tolist(),
+        }, {}

@@ -2,12 +2,17 @@
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..stepping.history import Step
 
 _SAMPLES = np.linspace(-1, 0, 17)  # of a step, back from its end
+# What rises this many times more slowly than an upstroke is a drift, and not yet the beat.
+_DRIFT = 200
+
+type Levels = Callable[[np.ndarray], np.ndarray]  # from places, to every slot's values there
 
 
 @functools.lru_cache(maxsize=8)
@@ -46,11 +51,10 @@ class Beats:
         self._above = values >= threshold
         self.times = np.empty((0, 2, len(values))) if times is None else times
         self._counts = np.isfinite(self.times[:, 0]).sum(axis=0)
+        #: Further rows over the places, which a restart needs.
+        self.memory = np.empty((0, len(values)))
 
-    def update(
-        self, step: Step, values: np.ndarray, levels: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        """`levels(places)` gives the values there in every slot of the history."""
+    def update(self, step: Step, values: np.ndarray, levels: Levels) -> None:
         above = values >= self._threshold
         places = np.flatnonzero(above != self._above)
         self._above = above
@@ -67,3 +71,64 @@ class Beats:
         if beats > len(self.times):
             more = np.full((beats - len(self.times), *self.times.shape[1:]), np.nan)
             self.times = np.concatenate([self.times, more])
+
+
+class Repolarising(Beats):
+    """Recovery lies a share of the way back from each beat's peak to where that beat started.
+
+    A beat starts from the last value before u rose faster than a drift. Another can begin once u is
+    half way down from the threshold to there, so that a notch is no new beat.
+    """
+
+    def __init__(
+        self,
+        threshold: "Threshold",
+        values: np.ndarray,
+        times: np.ndarray | None,
+        memory: np.ndarray | None,
+    ) -> None:
+        super().__init__(threshold.level, values, times)
+        self._share = (threshold.repolarisation or 0) / 100
+        self._drift = threshold.upstroke_rate / _DRIFT
+        zeros = np.zeros_like(values)
+        self.memory = np.array([values, *[zeros] * 5]) if memory is None else memory
+
+    def update(self, step: Step, values: np.ndarray, levels: Levels) -> None:
+        foot, since, start, peak, is_excited, is_pending = self.memory
+        threshold, above = self._threshold, values >= self._threshold
+        drifting = values - foot <= self._drift * (threshold - foot).clip(0) * (step.t - since)
+        ending = (is_excited > 0) & (values < (threshold + start) / 2)
+        following = ((is_excited == 0) & drifting) | ending
+        np.copyto(foot, values, where=following)
+        np.copyto(since, step.t, where=following)
+        is_excited[ending] = 0
+
+        def crossings(places: np.ndarray, level: np.ndarray | float, rising: bool) -> np.ndarray:
+            return _crossing_times(step, levels(places)[step.slots] - level, np.array(rising))
+
+        if len(begun := np.flatnonzero(above & ~self._above & (is_excited == 0))):
+            self._counts[begun] += 1
+            self.extend(self._counts[begun].max())
+            self.times[self._counts[begun] - 1, 0, begun] = crossings(begun, threshold, True)
+            start[begun], peak[begun], is_excited[begun] = foot[begun], -np.inf, 1
+        self._above = above
+        if len(higher := np.flatnonzero((is_excited > 0) & (values > peak))):
+            peak[higher], is_pending[higher] = values[higher], 1
+            self.times[self._counts[higher] - 1, 1, higher] = np.nan
+        level = peak - self._share * (peak - start)
+        if len(ended := np.flatnonzero((is_pending > 0) & (values < level))):
+            self.times[self._counts[ended] - 1, 1, ended] = crossings(ended, level[ended], False)
+            is_pending[ended] = 0
+
+
+class Threshold(NamedTuple):
+    level: float
+    repolarisation: float | None  # in per cent
+    upstroke_rate: float
+
+    def beats(
+        self, values: np.ndarray, times: np.ndarray | None, memory: np.ndarray | None
+    ) -> Beats:
+        if self.repolarisation is None:
+            return Beats(self.level, values, times)
+        return Repolarising(self, values, times, memory)

@@ -25,7 +25,8 @@ class Ecg(TableSampler):
         electrodes: np.ndarray,
         every: float | None,
     ) -> None:
-        super().__init__(space.comm, ("t", "electrode", "potential"), every)
+        row = list(tissue.equations.fields).index(field)
+        super().__init__(space.comm, ("t", "electrode", "potential"), every, [row])
         domain = space.domain
         if not tissue.equations.diffuses(field):
             raise InputError(f"output.electrodes: {field} does not diffuse, so there is no ECG.")
@@ -35,7 +36,6 @@ class Ecg(TableSampler):
                 f"output.electrodes: electrode {touching.argmax()} lies in the tissue, where the "
                 "integral is singular and its value inaccurate. Move it a cell's size away."
             )
-        self._row = list(tissue.equations.fields).index(field)
         self._leads = np.zeros((len(electrodes), space.size))
         rule = gauss(domain.shape, 2 * space.degree + 4)
         gradients = shapes.basis_gradients(space.element, rule.points)
@@ -55,6 +55,6 @@ class Ecg(TableSampler):
                     np.add.at(lead, space.dofs[cells].ravel(), parts.ravel())
 
     def _record(self, t: float, state: np.ndarray) -> None:
-        potentials = self._comm.allreduce(self._leads @ state[self._row])
+        potentials = self._comm.allreduce(self._leads @ state[0])
         for electrode, potential in enumerate(potentials.tolist()):
             self._table.add(row_text((t, electrode, potential)))

@@ -1,7 +1,7 @@
 """fields.vtkhdf: every field at full order, as a time series."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +15,9 @@ from .observer import Memory, Sampler
 class Fields(Sampler):
     files = ("fields.vtkhdf",)
 
-    def __init__(self, layout: Layout, names: Sequence[str], every: float, end: float) -> None:
-        super().__init__(every)
+    def __init__(self, layout: Layout, rows: Mapping[str, int], every: float, end: float) -> None:
+        super().__init__(every, list(rows.values()))
+        names = list(rows)
         self._layout, self._names, self._end = layout, names, end
         space = layout.space
         # VTK assumes equispaced nodes.

@@ -11,7 +11,7 @@ from ..geometry.domain import inverses
 from ..stepping.history import Step
 from ..storage.layout import Layout
 from ..storage.vtkhdf import Series, series_bytes
-from .beats import Beats
+from .beats import Threshold
 from .observer import Memory, Nodal, Observer
 
 _NAMES = ("activation", "recovery", "duration", "velocity")
@@ -20,7 +20,7 @@ _NAMES = ("activation", "recovery", "duration", "velocity")
 class Maps(Observer):
     files = ("maps.vtkhdf",)
 
-    def __init__(self, layout: Layout, row: int, threshold: float) -> None:
+    def __init__(self, layout: Layout, row: int, threshold: Threshold) -> None:
         self._layout, self._space, self._row, self._threshold = layout, layout.space, row, threshold
         self.least_bytes = series_bytes(layout.space, _NAMES, 1)
 
@@ -29,7 +29,7 @@ class Maps(Observer):
 
     def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
         self._path = folder / self.files[0]
-        self._beats = Beats(self._threshold, state[self._row], nodal.get("times"))
+        self._beats = self._threshold.beats(state[self._row], nodal.get("times"), nodal.get("more"))
 
     def observe(self, step: Step) -> None:
         levels = step.history.levels[:, self._row]
@@ -43,7 +43,7 @@ class Maps(Observer):
         series.create()
         for beat, (rise, fall) in enumerate(beats.times):
             series.append(beat, [rise, fall, fall - rise, self._velocity(rise)])
-        return {}, {"times": beats.times}
+        return {}, {"times": beats.times} | ({"more": beats.memory} if len(beats.memory) else {})
 
     def _velocity(self, activation: np.ndarray) -> np.ndarray:
         """1/|grad T| at each node, from the mean over the cells that the wave has crossed."""

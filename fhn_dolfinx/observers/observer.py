@@ -71,8 +71,9 @@ class Schedule:
 class Sampler(Observer):
     """An observer that records the state at the start, on a schedule, and at the end."""
 
-    def __init__(self, every: float | None) -> None:
-        self._schedule = Schedule(every)
+    def __init__(self, every: float | None, rows: list[int]) -> None:
+        """`_record` gets the fields with these rows."""
+        self._schedule, self._rows = Schedule(every), rows
 
     @abc.abstractmethod
     def _open(self, folder: Path, memory: Memory | None) -> None: ...
@@ -85,7 +86,7 @@ class Sampler(Observer):
 
     def start(self, folder: Path, state: np.ndarray) -> None:
         self._open(folder, None)
-        self._record(0.0, state)
+        self._record(0.0, state[self._rows])
 
     def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
         self._schedule.resume(**memory["schedule"])
@@ -93,11 +94,11 @@ class Sampler(Observer):
 
     def observe(self, step: Step) -> None:
         for t in self._schedule.due(step):
-            self._record(t, step.state_at(t))
+            self._record(t, step.state_at(t, self._rows))
 
     def save(self) -> tuple[Memory, Nodal]:
         return {"schedule": dict(vars(self._schedule)), **self._memory()}, {}
 
     def finish(self, t: float, state: np.ndarray) -> None:
         if t > self._schedule.last:
-            self._record(t, state)
+            self._record(t, state[self._rows])

@@ -1,6 +1,6 @@
 """probes.csv: the fields at given points."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -51,13 +51,19 @@ class Probes(TableSampler):
     files = ("probes.csv",)
 
     def __init__(
-        self, space: Discretisation, values: PointValues, names: Sequence[str], every: float | None
+        self,
+        space: Discretisation,
+        values: PointValues,
+        rows: Mapping[str, int],
+        every: float | None,
     ) -> None:
-        super().__init__(space.comm, ["t", "probe", "x", "y", "z", *names], every)
+        super().__init__(
+            space.comm, ["t", "probe", "x", "y", "z", *rows], every, list(rows.values())
+        )
         self._values = values
         # One template for all rows: with 10,000 probes, formatting is the whole cost.
         self._template = "".join(
-            f"@,{index},{x!r},{y!r},{z!r}{',%r' * len(names)}\n"
+            f"@,{index},{x!r},{y!r},{z!r}{',%r' * len(rows)}\n"
             for index, (x, y, z) in enumerate(values.points.tolist())
         )
 

@@ -5,12 +5,13 @@ import functools
 import numpy as np
 
 from ..case.points import load_points
-from ..case.rules import main_field
+from ..case.rules import main_field, saved_fields
 from ..case.schema import Case
 from ..parallel import on_root
 from ..space.tissue import Tissue
 from ..storage.layout import Layout
 from .activation import Activations
+from .beats import Threshold
 from .ecg import Ecg
 from .fields import Fields
 from .maps import Maps
@@ -33,19 +34,22 @@ def output_points(case: Case, tissue: Tissue) -> dict[str, np.ndarray]:
 
 
 def observers_of(
-    case: Case, layout: Layout, tissue: Tissue, points: dict[str, np.ndarray]
+    case: Case, layout: Layout, tissue: Tissue, points: dict[str, np.ndarray], upstroke_rate: float
 ) -> dict[str, Observer]:
     """By the names under which checkpoints store them."""
     space, output, names = layout.space, case.output, list(case.fields)
     every, field = output.every or case.time.end / DEFAULT_FRAMES, main_field(case)
+    saved = {name: names.index(name) for name in saved_fields(case)}
     observers: dict[str, Observer] = {
-        "fields": Fields(layout, names, every, case.time.end),
+        "fields": Fields(layout, saved, every, case.time.end),
         "steps": StepLog(space.comm),
     }
-    row, threshold = names.index(field), output.activation
+    row, threshold = names.index(field), None
+    if output.activation is not None:
+        threshold = Threshold(output.activation, output.repolarisation, upstroke_rate)
     if len(points["probes"]):
         probes = place_probes(space, points["probes"])
-        observers["probes"] = Probes(space, probes, names, output.probe_every)
+        observers["probes"] = Probes(space, probes, saved, output.probe_every)
         if threshold is not None:
             observers["activations"] = Activations(space.comm, probes, row, threshold)
     if threshold is not None:

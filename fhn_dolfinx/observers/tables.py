@@ -12,8 +12,10 @@ from .observer import Memory, Sampler
 class TableSampler(Sampler):
     """A sampler whose one file is a table."""
 
-    def __init__(self, comm: MPI.Comm, columns: Sequence[str], every: float | None) -> None:
-        super().__init__(every)
+    def __init__(
+        self, comm: MPI.Comm, columns: Sequence[str], every: float | None, rows: list[int]
+    ) -> None:
+        super().__init__(every, rows)
         self._comm, self._columns = comm, columns
 
     def _open(self, folder: Path, memory: Memory | None) -> None:

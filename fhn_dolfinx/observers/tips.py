@@ -26,9 +26,10 @@ class Tips(TableSampler):
     ) -> None:
         if space.domain.dimension != 2:
             raise InputError("output.tips: tips exist on flat meshes and surfaces only. Remove it.")
-        super().__init__(space.comm, ("t", "tip", "x", "y", "z", "charge"), every)
+        rows = [row for row, name in enumerate(names) if name in levels]
+        super().__init__(space.comm, ("t", "tip", "x", "y", "z", "charge"), every, rows)
         self._space = space
-        self._levels = {row: levels[name] for row, name in enumerate(names) if name in levels}
+        self._levels = dict(enumerate(levels[names[row]] for row in rows))
         self._dofs = space.dofs[: space.domain.owned_cells].astype(np.intp)
         self._seeds = basix.create_lattice(
             space.element.cell_type, space.degree + 1, basix.LatticeType.equispaced, True

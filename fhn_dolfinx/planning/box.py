@@ -48,6 +48,7 @@ def _edges_in_space(case: Case, equations: Equations) -> list[sympy.Expr]:
     places = [part for entry in case.region for part in parts_of(entry.where) if is_condition(part)]
     regions = [equations.expanded(equations.conditions[str(part)]).expression for part in places]
     terms = [*equations.reaction.values(), *(d.along for d in equations.diffusion.values())]
+    terms = [term for term in terms if term.expression.free_symbols & equations.in_space]
     jumps = switches(*(equations.expanded(term).expression for term in terms))
     return regions + [part for part in jumps if part.free_symbols <= set(COORDINATES)]
 

@@ -11,8 +11,9 @@ import sympy
 from ..case.equations import Equations
 from ..formulas.symbolic import switches
 from ..geometry import shapes
-from ..kernels.compiler import Compiler, c_function, kernel_source
-from ..system.nodal import MILD_DECAY, Role, nodal_source
+from ..kernels.compiler import Compiler, addresses, c_function, kernel_source
+from ..kernels.corrector import Corrector, Rates, Role
+from ..system.nodal import MILD_DECAY, Blocks
 
 
 @functools.cache
@@ -66,21 +67,29 @@ class Cable:
         equations: Equations,
         values: Mapping[sympy.Symbol, float],
         diffusion: np.ndarray,
+        blocks: Blocks = (),
     ) -> None:
         rates = tuple(term.expression for term in equations.reaction.values())
-        used = set().union(*(rate.free_symbols for rate in rates))
-        # In the run's own order, so that both compile the same text where nothing varies in space.
-        constants = tuple(s for s in values if s in equations.parameters or s in used)
-        roles = tuple(
-            Role(symbol, True, symbol in rate.free_symbols, equations.diffuses(name))
-            for (name, symbol), rate in zip(equations.fields.items(), rates, strict=True)
+        fields = tuple(equations.fields.values())
+        roles = [
+            Role(symbol, True, symbol in rate.free_symbols, equations.diffuses(symbol.name))
+            for symbol, rate in zip(fields, rates, strict=True)
+        ]
+        # Where nothing varies in space, the run compiles the same text.
+        self._corrector = Corrector(
+            compiler,
+            Rates.of(rates, fields),
+            roles,
+            values,
+            voltage=equations.voltage,
+            blocks=blocks,
         )
-        self._kinetics = compiler.kernel(nodal_source(rates, roles, (), constants))
-        self._constants = np.array([*(values[symbol] for symbol in constants), 0.0])
         self.diffusion = diffusion
-        self.jumps = [not set(equations.jumps()).isdisjoint(switches(rate)) for rate in rates]
+        jumps = set(equations.jumps() if self._corrector.places_jumps else ())
+        self.jumps = [bool(jumps) and not jumps.isdisjoint(switches(rate)) for rate in rates]
         self._has_mass = np.array([role.has_mass for role in roles])
-        self._run = c_function(compiler.kernel(kernel_source("cable.c")), "run", "ppplllppplddpp")
+        library = compiler.kernel(kernel_source("corrector.h", "cable.c"))
+        self._run = c_function(library, "run", "ppllppplpp")
 
     def run(self, grid: Grid, state: np.ndarray, step: float, steps: int) -> np.ndarray:
         """All levels: (steps + 1, fields, nodes)."""
@@ -97,11 +106,12 @@ class Cable:
         band, levels = mass.shape[1] // 2, np.empty((steps + 1, *state.shape))
         levels[0], work = state, np.zeros((2 * band + 8, *state.shape))
         diffusion = np.where(self._has_mass, self.diffusion, -1.0)
-        functions = (getattr(self._kinetics, name, 0) for name in ("correct", "place_jumps"))
-        self._run(
-            *(ctypes.cast(function, ctypes.c_void_p) for function in functions),
-            *(self._constants.ctypes.data, *state.shape, band),
-            *(array.ctypes.data for array in (mass, stiffness, diffusion)),
-            *(steps, step, MILD_DECAY, levels.ctypes.data, work.ctypes.data),
+        arguments = self._corrector.arguments(state.shape[1])
+        arguments.length, arguments.mild = step, MILD_DECAY[3]
+        kinetics = (
+            ctypes.cast(self._corrector.library.advance, ctypes.c_void_p),
+            ctypes.addressof(arguments),
         )
+        matrices = addresses(mass, stiffness, diffusion)
+        self._run(*kinetics, len(state), band, *matrices, steps, *addresses(levels, work))
         return levels

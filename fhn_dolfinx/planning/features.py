@@ -9,19 +9,23 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..case.equations import Equations, Term
+from ..case.equations import Equations
 from ..case.rest import find_rest
 from ..case.rules import main_field
 from ..case.schema import Case
+from ..case.term import Term
 from ..formulas.symbolic import COORDINATES, T, evaluate, has_jumps
 from ..kernels.compiler import Compiler
+from ..kinetics.model import VOLTAGE
+from ..system.nodal import Blocks
 from ..system.sample import exchange
+from .beat import Beat
 from .cable import Cable
+from .media import Medium
 from .survey import Survey
 from .trial import Trial
 from .wave import Firing, Wave, find_wave, firings
 
-_MOST_MEDIA = 5
 _FAST_EXCHANGE = 3.0  # such a gain cuts the steps to a fifth, and an implicit one costs about three
 _DRIFT = 0.02  # of the initial range: a cell that moves less is settling, not firing
 _EARLY = 0.1  # of the run: by then, sharp data should be resolved
@@ -35,19 +39,31 @@ class Feature:
     squared_widths: np.ndarray  # W in each surveyed cell; 0 where there is no such step
     kind: str  # "front", "pattern", "data", or "edge" for data that only diffusion smooths
     wave: Wave | None = None
+    firing: Firing | None = None
     trial: Trial | None = None
     invades: bool = False  # whether the state ahead of the front is unstable
 
 
 def features_of(
-    case: Case, equations: Equations, survey: Survey, compiler: Compiler
+    case: Case,
+    equations: Equations,
+    survey: Survey,
+    compiler: Compiler,
+    media: list[Medium],
+    beats: list[Beat],
+    blocks: Blocks,
 ) -> list[Feature]:
+    """A cell model in mV has a beat for each medium."""
     features = []
-    if survey.diffusion and not case.model.manufactured and not _is_linear(equations):
+    conducts = any(tensor.any() for tensor in survey.diffusion.values())
+    if conducts and not case.model.manufactured and (beats or not _is_linear(equations)):
         states = _initial_states(equations, survey)
-        for cells, example in _media(equations, survey):
-            medium = _Medium(case, equations, survey, compiler, cells, example)
-            features += medium.features(states[:, cells])
+        for index, medium in enumerate(media):
+            tissue = _Medium(case, equations, survey, compiler, medium, blocks)
+            if beats:
+                features += tissue.features_of_beat(beats[index])
+            else:
+                features += tissue.features(states[:, medium.cells])
     has_front = any(feature.kind == "front" for feature in features)
     return features + [
         f for f in _data(case, equations, survey) if f.kind == "data" or not has_front
@@ -92,32 +108,6 @@ def _initial_states(equations: Equations, survey: Survey) -> np.ndarray:
     )
 
 
-def _media(equations: Equations, survey: Survey) -> Iterator[tuple[np.ndarray, int]]:
-    """Cells with like kinetics, as a mask and one of them. Smooth changes go by their extremes."""
-    used = set().union(*(term.expression.free_symbols for term in equations.reaction.values()))
-    traces = np.array([np.einsum("cii->c", tensor) for tensor in survey.diffusion.values()])
-    conducting = traces.max(axis=0) > 0
-    if not conducting.any():
-        return
-    columns = [values for symbol, values in survey.values.items() if symbol in used]
-    columns += list(traces / np.where(conducting, traces.max(axis=0), 1))
-    table = np.transpose(columns)
-    spans = np.ptp(table[conducting], axis=0)
-    varying = spans > 1e-9 * np.abs(table[conducting]).max(axis=0)
-    table = table[:, varying] / spans[varying]
-    # Each further example is the cell that those before it describe worst.
-    examples, gaps = [], [np.abs(table - np.median(table[conducting], axis=0)).sum(axis=1)]
-    examples.append(int(np.where(conducting, gaps.pop(), np.inf).round(6).argmin()))
-    while True:
-        gaps.append(np.abs(table - table[examples[-1]]).sum(axis=1).round(6))
-        nearest = np.min(gaps, axis=0) * conducting
-        if len(examples) == _MOST_MEDIA or nearest.max() < 0.3:
-            break
-        examples.append(int(nearest.argmax()))
-    for index, example in enumerate(examples):
-        yield conducting & (np.argmin(gaps, axis=0) == index), example
-
-
 class _Medium:
     def __init__(
         self,
@@ -125,19 +115,28 @@ class _Medium:
         equations: Equations,
         survey: Survey,
         compiler: Compiler,
-        cells: np.ndarray,
-        example: int,
+        medium: Medium,
+        blocks: Blocks,
     ) -> None:
+        cells, example, self._values = medium
         self._case, self._equations, self._survey, self._cells = case, equations, survey, cells
         self._names, self._example = list(equations.fields), example
-        self._values = {symbol: float(values[example]) for symbol, values in survey.values.items()}
         diffusion = [
             np.linalg.eigvalsh(survey.diffusion[name][example])[-1]
             if name in survey.diffusion
             else 0
             for name in self._names
         ]
-        self._cable = Cable(compiler, equations, self._values, np.array(diffusion, float))
+        self._cable = Cable(compiler, equations, self._values, np.array(diffusion, float), blocks)
+
+    def features_of_beat(self, beat: Beat) -> list[Feature]:
+        """A cell model's front, if it carries one."""
+        if beat.firing is None or VOLTAGE not in self._survey.diffusion:
+            return []
+        wave = find_wave(self._cable, beat.firing)
+        if wave and wave.speed:
+            return [self._front(VOLTAGE, beat.firing, wave)]
+        return [Feature(VOLTAGE, self._widths(VOLTAGE, beat.firing.rate), "pattern")]
 
     def features(self, states: np.ndarray) -> list[Feature]:
         """A front if one travels. Otherwise, the patterns that the fastest growth could make."""
@@ -181,13 +180,13 @@ class _Medium:
         return float(np.linalg.eigvals(self._jacobian(state)).real.max())
 
     def _front(self, name: str, firing: Firing, wave: Wave) -> Feature:
-        growth = self._growth(firing.background)
+        growth = 0 if self._equations.is_cell_model else self._growth(firing.background)
         if growth > 1e-6 * firing.rate:  # the tail falls by e over the root of γ/growth
             widths = self._widths(name, max(wave.rate, growth))
-            return Feature(name, widths, "front", wave, invades=True)
+            return Feature(name, widths, "front", wave, firing, invades=True)
         way = wave.speed * min(firing.duration, self._case.time.end) / 2
         trial = Trial.of(wave, baseline=min(way, self._survey.extent / 4))
-        return Feature(name, self._widths(name, wave.rate), "front", wave, trial)
+        return Feature(name, self._widths(name, wave.rate), "front", wave, firing, trial)
 
     def _widths(self, name: str, rate: float) -> np.ndarray:
         return self._survey.diffusion[name] * self._cells[:, None, None] / rate
@@ -196,7 +195,8 @@ class _Medium:
         """The states that a front may run into: the field's extremes at the start, and rest."""
         equations = self._equations
         guess = np.array(equations.rest_guess())
-        rest = find_rest(equations, self._values, guess) if np.isnan(states).any() else None
+        is_sought = np.isnan(states).any() and not equations.is_cell_model
+        rest = find_rest(equations, self._values, guess) if is_sought else None
         states = np.where(np.isfinite(states), states, (guess if rest is None else rest)[:, None])
         rates = np.abs(self._evaluated([t.expression for t in equations.reaction.values()], states))
         unrest = (rates / np.maximum(rates.max(axis=1, keepdims=True), 1e-300)).sum(axis=0).round(9)

@@ -25,7 +25,9 @@ def node_count(shape: str, cells: int, degree: int) -> float:
 
 def estimated_memory(case: Case, shape: str, cells: int, degree: int) -> float:
     """Bytes on all ranks together, without assembled matrices."""
-    return cells * 900 + node_count(shape, cells, degree) * (300 + 250 * len(case.fields))
+    states = len(case.kinetics.reaction) - 1 if case.kinetics.is_cell else 0  # they have no solver
+    per_node = 300 + 250 * (len(case.fields) - states) + 70 * states
+    return cells * 900 + node_count(shape, cells, degree) * per_node
 
 
 def cgroup_limit(root: Path = Path("/")) -> float:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Case, gives
+from ..system.nodal import Blocks
 from .demand import Demand
 from .resolution import HOPELESS, RISE, remedy, spacing_for
 
@@ -26,6 +27,10 @@ class Plan:
         self.expected_error: dict[str, Any] = {}
         self.harmlessness = 1.0  # see `Demand`
         self.warning: str | None = None
+        self.upstroke_rate = 0.0  # see `Firing`; 0 if nothing fires
+        # Of a cell model in mV: see `System`.
+        self.blocks: Blocks = ()
+        self.typical: np.ndarray | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return {"chosen": self.chosen, "front": self.front, "expected_error": self.expected_error}

@@ -13,12 +13,20 @@ from ..kernels.compiler import Compiler
 from ..parallel import on_root
 from ..process.clock import Clock
 from ..space.tissue import Tissue
+from ..system.initial import Start
+from ..system.nodal import Blocks
 from . import box, elements, steps
+from .beat import Beat, beat_of, blocks_of
+from .cell import Cell
 from .demand import Demand
 from .features import features_of
+from .media import media_of
 from .memory import MemoryLimit
+from .pacing import paced_starts
 from .plan import Plan
 from .survey import TENSOR_CELLS, Survey, survey_of, survey_of_box
+
+_LEAST_SCALE = 1e-12  # of a cell's state that a beat leaves at 0
 
 type Choices = dict[str, Any]  # by dotted keys
 
@@ -37,6 +45,12 @@ class Planner:
             and (case.time.tolerance or key != "time.tolerance")
         ]
         self._of_box: tuple[Survey, list[Demand]] | None = None
+        self._beats: list[Beat] = []
+        self._blocks: Blocks = ()
+
+    @functools.cached_property
+    def _cell(self) -> Cell:
+        return Cell(self._case, self._equations, self._compiler)
 
     def choose_cells(self) -> None:
         """Of a box."""
@@ -53,6 +67,11 @@ class Planner:
         self._case.accuracy = plan.accuracy  # so that it is recorded, given or not
         return plan
 
+    def paced_starts(self, tissue: Tissue) -> list[Start]:
+        with self._clock("planning"):
+            arguments = self._case, self._equations, survey_of(tissue)
+            return on_root(self._comm, lambda: paced_starts(*arguments, self._cell))
+
     def take(self, choices: Choices) -> None:
         """Those for keys that are still open."""
         for key in choices.keys() & open_keys(self._case):
@@ -60,7 +79,15 @@ class Planner:
             setattr(getattr(self._case, table), name, choices[key])
 
     def _demands(self, survey: Survey, shape: str) -> list[Demand]:
-        features = features_of(self._case, self._equations, survey, self._compiler)
+        case, equations, media = self._case, self._equations, media_of(self._equations, survey)
+        if equations.voltage is not None:
+            start = np.array(equations.rest_guess(), float)
+            self._beats = [beat_of(self._cell, medium.values, start) for medium in media]
+            self._blocks = blocks_of(
+                self._beats, [not equations.diffuses(n) for n in case.fields], self._cell.row
+            )
+        arguments = survey, self._compiler, media, self._beats, self._blocks
+        features = features_of(case, equations, *arguments)
         if self._case.time.method == "leapfrog":  # its steps would not follow finer cells
             features = [feature for feature in features if feature.kind == "front"]
         in_box = self._case.mesh.box is not None
@@ -104,7 +131,11 @@ class Planner:
         features = [demand.feature for demand in demands]
         reaction = steps.reaction(case, equations, survey, features)
         tolerance = steps.tolerance(case, features)
-        nodal = element.collocated or elements.may_use_nodes(case, equations, corners)
+        nodal = (
+            element.collocated
+            or equations.is_cell_model
+            or elements.may_use_nodes(case, equations, corners)
+        )
         choices = {
             "mesh.cell_type": case.mesh.cell_type,
             "space.degree": element.degree,
@@ -115,6 +146,14 @@ class Planner:
             "solver.tolerance": steps.solver_tolerance(case, reaction, features),
         }
         plan = Plan(case, self._chosen, element.degree)
+        firings = [feature.firing for feature in features if feature.firing]
+        firings += [beat.firing for beat in self._beats if beat.firing]
+        plan.upstroke_rate = min((firing.rate for firing in firings), default=0.0)
+        if reaction == "diagonal":
+            plan.blocks = self._blocks
+            if any(beat.firing for beat in self._beats):
+                scales = np.max([beat.scales for beat in self._beats], axis=0)
+                plan.typical = np.maximum(scales, _LEAST_SCALE)
         if fronts := [demand for demand in demands if demand.feature.kind == "front"]:
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(

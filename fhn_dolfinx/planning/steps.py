@@ -38,7 +38,12 @@ def error(tolerance: float | None, features: list[Feature]) -> float | None:
 def reaction(case: Case, equations: Equations, survey: Survey, features: list[Feature]) -> str:
     time = case.time
     is_open = time.reaction == "diagonal" and not gives(time, "reaction")
-    if not is_open or case.space.reaction == "nodal" or equations.jumps():
+    if (
+        not is_open
+        or case.space.reaction == "nodal"
+        or equations.is_cell_model
+        or equations.jumps()
+    ):
         return time.reaction
     of_waves = [feature.wave.step for feature in features if feature.wave]
     step = time.step or min(of_waves, default=time.end / _USUAL_STEPS)

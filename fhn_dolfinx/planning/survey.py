@@ -13,7 +13,7 @@ from ..case.schema import Case
 from ..geometry import shapes
 from ..geometry.box import box_arrays
 from ..geometry.domain import distribute, measures
-from ..parallel import collectively
+from ..parallel import collectively, largest
 from ..space.tissue import Tissue
 
 _CELLS = 4096
@@ -36,7 +36,11 @@ def survey_of(tissue: Tissue) -> Survey:
     """Collective."""
     domain, equations = tissue.domain, tissue.equations
     numbers = domain.cell_numbers[: domain.owned_cells]
-    cells = np.flatnonzero(shapes.scrambled(numbers) / 2.0**64 <= _CELLS / domain.global_cells)
+    lots = shapes.scrambled(numbers) / 2.0**64
+    chosen = lots <= _CELLS / domain.global_cells
+    for mask in tissue.region_cells:  # a small region must not be missed
+        chosen |= -lots == largest(domain.comm, -lots[mask[: len(lots)]])
+    cells = np.flatnonzero(chosen)
     order = np.argsort(np.concatenate(domain.comm.allgather(numbers[cells])))
 
     def gathered(values: np.ndarray) -> np.ndarray:

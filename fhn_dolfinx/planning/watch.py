@@ -62,6 +62,10 @@ class Watch:
                 seen = [low, high, *memory["extremes"].get(field.name, ())]
                 memory["extremes"][field.name] = min(seen), max(seen)
                 height = max(seen) - min(seen)
+                if (
+                    self._system.typical is not None
+                ):  # a cell model's front has the height of a beat
+                    height = max(height, self._system.typical[field.row] / 2)
                 if high - low > max(_ACTIVE * height, _NOISE * extents.peaks[field.row]):
                     share = self._share(state[field.row], self._conducting[field.name], height)
                     level = steepness(share, self._system.space.degree)

@@ -1,6 +1,6 @@
 """Pictures of tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +27,18 @@ def traces(table: Columns, source: str, quantities: Sequence[str]) -> Figure:
     panels[-1].set_xlabel("t")
     more = f"the first {_MOST_CURVES} of {len(numbers)}" if len(numbers) > _MOST_CURVES else None
     figure.legend(handles=panels[0].lines, loc="outside right upper", title=more)
+    return figure
+
+
+def cell(table: Columns, units: Mapping[str, str], time_unit: str | None) -> Figure:
+    names = list(table)[1:]
+    figure = Figure(figsize=(8, 1.5 + 1.8 * len(names)), dpi=110, layout="constrained")
+    panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for axes, name in zip(panels, names, strict=True):
+        axes.plot(table["t"], table[name])
+        axes.set_ylabel(f"{name} ({units[name]})" if name in units else name, parse_math=False)
+        axes.grid(alpha=0.3)
+    panels[-1].set_xlabel(f"t ({time_unit})" if time_unit else "t")
     return figure
 
 

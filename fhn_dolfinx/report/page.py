@@ -6,17 +6,20 @@ import io
 import json
 import os
 import string
+import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import sympy
 from matplotlib.figure import Figure
 
 from ..case.equations import Equations
-from ..case.rules import main_field
+from ..case.model import resolve_model
+from ..case.schema import Case
 from ..case.validation import validate
-from ..errors import warn
+from ..errors import InputError, warn
 from ..storage.files import replace_file
 from ..storage.folder import Folder
 from ..storage.record import flattened, read_record
@@ -87,15 +90,17 @@ def _images(
         return read_table(path) if everything or quick else {}
 
     case = validate(record["case"])
-    frames, names, field = Frames(folder / "fields.vtkhdf"), list(case.fields), main_field(case)
+    frames = Frames(folder / "fields.vtkhdf")
+    names = [name for name in case.output.fields or case.fields if name in frames.names]
+    field = "u" if "u" in names else names[0]
     yield ("final.png", "Last state"), png(pictures.final(frames, names))
     if everything and len(frames.times) > 1:
         yield ("snapshots.png", "Snapshots"), png(pictures.snapshots(frames, field))
         yield ("movie.gif", "Movie"), pictures.movie(frames, field)
         if frames.ambient_dimension == 1:
             yield ("space-time.png", "Space and time"), png(pictures.space_time(frames, field))
-    if everything and (equations := Equations(case)).exact:
-        yield ("errors.png", "Against the exact solution"), png(pictures.errors(frames, equations))
+    if everything and (exact := _exact_solutions(case, names)):
+        yield ("errors.png", "Against the exact solution"), png(pictures.errors(frames, exact))
     if probes := table("probes.csv"):
         yield ("probes.png", "Probes"), png(curves.traces(probes, "probe", names))
     if (folder / "maps.vtkhdf").is_file():
@@ -109,6 +114,21 @@ def _images(
         yield ("ecg.png", "Pseudo-ECG"), png(curves.traces(ecg, "electrode", ["potential"]))
     if everything and (steps := table("steps.csv")):
         yield ("steps.png", "Steps"), png(curves.steps(steps))
+
+
+def _exact_solutions(case: Case, names: list[str]) -> dict[str, sympy.Expr]:
+    """In x, y, z and t."""
+    names = [name for name in names if name in case.fields and case.fields[name].exact is not None]
+    if not names:
+        return {}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            resolve_model(case)
+    except InputError as error:  # its model file may have gone
+        warn(f"errors.png is left out: {error}")
+        return {}
+    equations = Equations(case)
+    return {name: equations.expanded(equations.exact[name]).expression for name in names}
 
 
 def _summary(record: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -2,15 +2,15 @@
 
 import io
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
+import sympy
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from ..case.equations import Equations
 from ..formulas.symbolic import T, at_points, evaluate
 from .results import Frames
 from .scene import COLOURS, Scene, limits_of
@@ -109,12 +109,12 @@ def activation(maps: Frames) -> Figure:
     return figure
 
 
-def errors(frames: Frames, equations: Equations) -> Figure:
-    scene, rows, t = Scene(frames, cut=True), len(equations.exact), frames.times[-1]
+def errors(frames: Frames, solutions: Mapping[str, sympy.Expr]) -> Figure:
+    scene, rows, t = Scene(frames, cut=True), len(solutions), frames.times[-1]
     figure = new_figure(rows, 3)
-    for row, (name, term) in enumerate(equations.exact.items()):
+    for row, (name, solution) in enumerate(solutions.items()):
         computed = frames.values(name, -1)
-        exact = evaluate(equations.expanded(term).expression, {**at_points(frames.points), T: t})
+        exact = evaluate(solution, {**at_points(frames.points), T: t})
         exact = np.broadcast_to(exact, computed.shape)
         shared = limits_of(exact, computed)
         panels = {

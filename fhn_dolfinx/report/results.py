@@ -35,6 +35,7 @@ class Frames:
                 root = file["VTKHDF"]
                 self._reference = file["Cell/ReferencePoints"][()]
                 self._tensor = root["Types"][0] in _TENSOR_TYPES
+                self.names = list(root["PointData"])
                 self.points = root["Points"][()]
                 self.cells = root["Connectivity"][()].reshape(-1, len(self._reference))
                 self.times = root["Steps/Values"][: root["Steps"].attrs["NSteps"]]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..case.equations import Term
 from ..case.schema import Case
+from ..case.term import Term
 from ..errors import InputError, located, warn
 from ..formulas.symbolic import T, at_points, evaluate
 from ..parallel import collectively

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..case.equations import Diffusion, Equations, Term, is_condition
+from ..case.equations import Diffusion, Equations, is_condition
 from ..case.schema import Case
+from ..case.term import Term
 from ..errors import InputError, located
 from ..formulas.symbolic import COORDINATES, T, at_points, evaluate, has_jumps
 from ..geometry import fibres, shapes

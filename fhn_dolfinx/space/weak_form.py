@@ -12,7 +12,7 @@ import sympy
 import ufl
 from ufl.core.expr import Expr
 
-from ..case.equations import Term
+from ..case.term import Term
 from ..formulas.symbolic import COORDINATES, T
 from . import forms
 from .boundary import Conditions, Patch

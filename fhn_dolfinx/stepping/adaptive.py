@@ -9,6 +9,7 @@ import numpy as np
 from ..case.schema import Time
 from ..errors import BlowUpError
 from .bdf import Bdf
+from .cell_yardstick import CellYardstick
 from .grids import Segment
 from .history import History, Step
 from .yardstick import Yardstick
@@ -38,7 +39,11 @@ class AdaptiveSteps:
         # A formula in t can switch on at any moment, unannounced.
         self._longest = time.max_step or (time.end / 100 if unsteady else math.inf)
         self.memory: dict[str, Any] = {}  # all that a restart needs
-        self._yardstick = Yardstick(scheme.system, time, self.memory, unsteady=unsteady)
+        self._yardstick: Yardstick | CellYardstick
+        if scheme.system.typical is None:
+            self._yardstick = Yardstick(scheme.system, time, self.memory, unsteady=unsteady)
+        else:
+            self._yardstick = CellYardstick(scheme.system, time, self.memory)
         self.rejected = self._failures = 0
 
     def cross(self, segment: Segment, t: float, history: History) -> Iterator[Step]:
@@ -55,14 +60,14 @@ class AdaptiveSteps:
             size = arrival - t
             if size <= max(4 * math.ulp(t), _SHORTEST * remaining):
                 raise BlowUpError
-            self._scheme.order = order
+            self._scheme.order, history.depth = order, min(order + 2, self._max_order + 1)
             try:
                 state = self._scheme.advance(history, arrival, size)
                 self._yardstick.measure(state, history[0], size)
             except BlowUpError:
                 self._reject(size, math.inf, order)
                 continue
-            error = self._yardstick.difference(history, state, size, order + 1) / (order + 1)
+            error = self._yardstick.error(history, state, size, order + 1) / (order + 1)
             memory["held"] += 1
             if error > 1:
                 self._reject(size, error, order if len(history) > 1 else 0)
@@ -97,9 +102,11 @@ class AdaptiveSteps:
     def _reconsider(self, history: History, state: np.ndarray, t: float, size: float) -> None:
         memory, order, yardstick = self.memory, self.memory["order"], self._yardstick
         highest = min(order + 1, self._max_order, len(history) - 1)
-        orders = range(max(order - 1, min(order, 2)), highest + 1)
+        orders = range(max(order - 1, min(order, yardstick.least_order)), highest + 1)
         counts = range(orders.start, orders.stop + 1)
-        differences = {n: yardstick.difference(history, state, size, n) for n in counts}
+        differences = dict(
+            zip(counts, yardstick.differences(history, state, size, counts), strict=True)
+        )
         reach = {k: _reach(differences[k + 1] / (k + 1), k) for k in orders}
         wanted = size * max(min(reach[k], _MAX_GROWTH[k]) for k in orders)
         ratio = wanted / memory["reviewed_size"]
@@ -113,7 +120,11 @@ class AdaptiveSteps:
         }
         # Order 1 serves to start and to recover. Its errors add up, and each change of its step
         # leaves a kink that makes order 2 look no better.
-        best = highest if order == 1 else max(allowed, key=lambda k: (allowed[k], k))
+        best = (
+            highest
+            if order < yardstick.least_order
+            else max(allowed, key=lambda k: (allowed[k], k))
+        )
         growth = allowed[best]
         if best > order:  # the history still carries the lower order's error
             growth = min(growth, max(reach[order], 1))

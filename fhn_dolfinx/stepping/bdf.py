@@ -41,15 +41,14 @@ class Bdf(Scheme):
         c, rows = _formula(
             tuple(history.offsets[: self.order + 1]), size, self.order, self._damping
         )
-        history.combine(rows, self._work)
-        gap, extrapolated, state = self._work
-        self.system.reaction.at_nodes.place_jumps(c, t, size, extrapolated, gap)
-        self.system.correct(c, t, gap, extrapolated, state)
+        state = history.spare()
+        self.system.advance(c, t, history.addresses(rows.shape[1]), rows, state, self.order, size)
         return state
 
     def accept(self, history: History, state: np.ndarray, size: float) -> None:
         super().accept(history, state, size)
-        self.system.reaction.at_nodes.last_evaluated_at(self._work[1])
+        kinetics = self.system.reaction.at_nodes
+        kinetics.last_evaluated_at(kinetics.extrapolated)
 
     def start(self, history: History, times: list[float], sizes: list[float]) -> None:
         if self.order == 2:
@@ -66,23 +65,22 @@ class Bdf(Scheme):
         nodes = [0.0, *itertools.accumulate(sizes)]
         slopes = np.array([slope_weights(nodes, index) for index in range(1, len(nodes))])
         levels = np.repeat(history[0][None], len(nodes), axis=0)
-        gap, shifted, state = self._work
+        gap, shifted, state = np.empty_like(self._work)
         highest_difference = np.linalg.inv(np.vander(np.divide(nodes, sizes[0])))[0]
         highest_difference *= math.factorial(self.order)
         for _ in range(self.order * (1 if self.system.tolerance >= _LOOSE else _SWEEPS)):
-            derivatives, before = np.tensordot(slopes, levels, 1), levels.copy()
-            shift = np.zeros_like(state)
+            derivatives = np.tensordot(slopes, levels, 1)
+            shift, change = np.zeros_like(state), np.zeros(len(state))
             for index, size in enumerate(sizes, start=1):
                 state[:] = np.add(levels[index], shift, out=shifted)
                 np.multiply(derivatives[index - 1], -size, out=gap)
                 self.system.correct(size, times[index], gap, shifted, state)
                 np.subtract(state, levels[index], out=shift)
-                levels[index] = state
+                levels[index], change = state, np.maximum(change, self.system.peaks(shift))
             # The k-th difference is of the size of the run's own error.
             enough = 0.1 * self.system.peaks(np.tensordot(highest_difference, levels, 1))
             rounding = 1e-14 * self.system.scales(sizes[0], times[-1], state, enough)
-            change = np.abs(levels - before).max(axis=0)
-            if (self.system.peaks(change) <= enough + rounding).all():
+            if (change <= enough + rounding).all():
                 break
         for level, size in zip(levels[1:], sizes, strict=True):
             history.push(level, size)

@@ -23,6 +23,8 @@ class Growth:
         self._system, self._memory = system, memory
 
     def check(self, history: History) -> None:
+        if self._system.typical is not None:
+            return self._check_cells(history, self._system.typical)
         memory, peaks = self._memory, self._system.peaks(history[0])
         if not peaks.max() < LARGEST:
             raise BlowUpError
@@ -42,6 +44,17 @@ class Growth:
                 raise BlowUpError
             memory["seen"][row], memory["rough"][row] = peaks[row], is_rough
 
+    def _check_cells(self, history: History, typical: np.ndarray) -> None:
+        """A cell model's sizes are known, and its corrector has measured most of its states."""
+        system = self._system
+        rows, sizes = (
+            [f.row for f in system.fields if f.has_mass],
+            system.reaction.at_nodes.errors.copy(),
+        )
+        sizes[rows] = history.distances_of(rows, (), history[0])
+        if (system.combiner.largest(sizes) > _BLOW_UP * np.maximum(typical, 1)).any():
+            raise BlowUpError
+
 
 def remedy_for_fixed_steps(case: Case) -> str:
     time = case.time
@@ -50,7 +63,8 @@ def remedy_for_fixed_steps(case: Case) -> str:
     if (case.solver.tolerance or 0) > 2.0 ** -((time.order or 2) + 1):
         # The predictor multiplies what a solve leaves over by up to 2^(order + 1).
         return "Tighten solver.tolerance, or shorten time.step."
-    implicit = ', set time.reaction = "implicit"' if time.reaction != "implicit" else ""
+    helps = time.reaction != "implicit" and not case.kinetics.is_cell
+    implicit = ', set time.reaction = "implicit"' if helps else ""
     return f"Shorten time.step{implicit}, or remove it and let the solver choose the steps."
 
 

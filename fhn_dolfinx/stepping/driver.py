@@ -94,10 +94,10 @@ class Driver:
             "controller": self.stepper.memory,
         }
 
-    def arrays(self) -> dict[str, np.ndarray]:
+    def arrays(self) -> dict[str, np.ndarray | list[np.ndarray]]:
         """The rest of it. `levels` lists the states from the newest back."""
         jumps = self._system.reaction.at_nodes.jumps
-        levels = self.history.levels[self.history.slots]
+        levels = [self.history[age] for age in range(len(self.history))]
         return {"levels": levels, **(jumps._asdict() if jumps else {})}
 
     def restore(

@@ -10,14 +10,17 @@ from .polynomials import value_weights
 
 
 class History:
-    """A ring of states. `slots` and `offsets` list them from the newest back.
+    """The last states, which `slots` and `offsets` list from the newest back; and a spare slot.
 
     Offsets are sums of steps, not differences of times, so they stay exact late in a run.
     """
 
     def __init__(self, state: np.ndarray, capacity: int, combiner: Combiner) -> None:
         self._combiner = combiner
-        self.levels = np.zeros((capacity, *state.shape))
+        self.levels = np.zeros((capacity + 1, *state.shape))
+        self._addresses = [level.ctypes.data for level in self.levels]
+        #: How many are kept. A slot that is never used takes no memory.
+        self.depth = capacity
         self.levels[0] = state
         self.slots, self.offsets = [0], [0.0]
 
@@ -27,10 +30,20 @@ class History:
     def __getitem__(self, age: int) -> np.ndarray:
         return self.levels[self.slots[age]]
 
+    def _spare_slot(self) -> int:
+        return next(slot for slot in range(len(self.levels)) if slot not in self.slots)
+
+    def spare(self) -> np.ndarray:
+        """A state that is written here needs no copy when it is pushed."""
+        return self.levels[self._spare_slot()]
+
+    def addresses(self, count: int) -> list[int]:
+        return [self._addresses[slot] for slot in self.slots[:count]]
+
     def push(self, state: np.ndarray, size: float) -> None:
-        slot = (self.slots[0] + 1) % len(self.levels)
-        self.levels[slot] = state
-        kept = len(self.levels) - 1
+        slot, kept = self._spare_slot(), self.depth - 1
+        if state.ctypes.data != self._addresses[slot]:
+            self.levels[slot] = state
         self.slots = [slot, *self.slots[:kept]]
         self.offsets = [0.0, *(offset - size for offset in self.offsets[:kept])]
 
@@ -47,6 +60,18 @@ class History:
     ) -> Distances:
         """Each field's distances from Σ weights[age] × the level of that age."""
         return self._combiner.distances(weights, self.slots, self.levels, state, pardon)
+
+    def distances_of(
+        self, rows: list[int], weights: Sequence[float], state: np.ndarray
+    ) -> list[float]:
+        """The largest of them for some fields, on this rank."""
+        views = ((self.levels[:, row, None], state[row, None]) for row in rows)
+        return [self._combiner.own_distance(weights, self.slots, *view) for view in views]
+
+    def several_distances(
+        self, weights: Sequence[Sequence[float]], state: np.ndarray
+    ) -> np.ndarray:
+        return self._combiner.several_distances(weights, self.slots, self.levels, state)
 
 
 @dataclass(frozen=True)
@@ -78,9 +103,13 @@ class Step:
     def weights(self, t: float) -> list[float]:
         return value_weights(self.offsets, t - self.t)
 
-    def state_at(self, t: float) -> np.ndarray:
+    def state_at(self, t: float, rows: list[int]) -> np.ndarray:
+        """Of the fields with these rows."""
+        is_whole = rows == list(range(len(self.state)))
         if t == self.t:
-            return self.state
+            return self.state if is_whole else self.state[rows]
+        if not is_whole:
+            return np.tensordot(self.weights(t), self.history.levels[np.ix_(self.slots, rows)], 1)
         state = np.empty_like(self.state)
         self.history.combine([self.weights(t)], state)
         return state

@@ -40,6 +40,8 @@ class Yardstick:
     So a small pattern on a large background counts in full. A decay to 0 takes the size with it.
     """
 
+    least_order = 2
+
     def __init__(
         self, system: System, time: Time, memory: dict[str, Any], *, unsteady: bool
     ) -> None:
@@ -91,7 +93,16 @@ class Yardstick:
         self._allowed = self._tolerance * np.maximum(ranges, self._movements)
         self._allowed += _ABOVE_NOISE * self._noise
 
-    def difference(self, history: History, state: np.ndarray, size: float, levels: int) -> float:
+    def differences(
+        self, history: History, state: np.ndarray, size: float, counts: range
+    ) -> list[float]:
+        if self._pardon:
+            return [self.error(history, state, size, count) for count in counts]
+        weights = [value_weights(history.offsets[:count], size) for count in counts]
+        distances = np.maximum(history.several_distances(weights, state) - self._noise, 0)
+        return self._relative(distances).max(axis=1).tolist()
+
+    def error(self, history: History, state: np.ndarray, size: float, levels: int) -> float:
         """From the polynomial through so many levels, over the error that is allowed."""
         weights = value_weights(history.offsets[:levels], size)
         distances, typical = history.distances(weights, state, self._pardon)

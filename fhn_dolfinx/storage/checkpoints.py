@@ -6,7 +6,7 @@ From format 2 on, a line with the CRC-32 of all that comes before it follows the
 import json
 import math
 import zlib
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -31,17 +31,22 @@ type Nodal = dict[str, np.ndarray]  # arrays whose last axis runs over the nodes
 type Places = dict[str, tuple[int, tuple[int, ...]]]  # of each array: its byte, and its other axes
 
 
-def write_checkpoint(folder: Path, layout: Layout, note: dict[str, Any], nodal: Nodal) -> None:
-    """The last checkpoint stays whole until the new one is."""
+def write_checkpoint(
+    folder: Path,
+    layout: Layout,
+    note: dict[str, Any],
+    nodal: Mapping[str, np.ndarray | list[np.ndarray]],
+) -> None:
+    """The last checkpoint stays whole until the new one is. Arrays have two axes or more."""
     comm, size = layout.space.comm, layout.space.global_size
-    shapes = {name: (*values.shape[:-1], size) for name, values in nodal.items()}
+    shapes = {name: (len(values), *values[0].shape[:-1], size) for name, values in nodal.items()}
     with ExitStack() as stack:
         draft = on_root(comm, lambda: stack.enter_context(drafting(folder / CHECKPOINT)))
         places = on_root(comm, lambda: _lay_out(draft, note, shapes))
         for name, values in nodal.items():
-            for row, index in enumerate(np.ndindex(values.shape[:-1])):
+            for row, index in enumerate(np.ndindex(shapes[name][:-1])):
                 place = places[name] + 8 * row * size
-                write_slabs(comm, draft, place, layout.node_slab(values[index]))
+                write_slabs(comm, draft, place, layout.node_slab(values[index[0]][index[1:]]))
         on_root(comm, lambda: _seal(draft))
         on_root(comm, stack.close)
 

@@ -22,12 +22,14 @@ def space_identity(space: Discretisation) -> dict[str, Any]:
 def identity_of(case: Case, space: Discretisation, points: dict[str, np.ndarray]) -> dict[str, Any]:
     """What a restart must leave as it is. Files may move: their content is compared."""
     tables, fibres = case.as_dict(), case.mesh.fibres
-    output = {
-        key: tables["output"].get(key) for key in ("every", "probe_every", "activation", "tips")
-    }
+    measured = ("every", "fields", "probe_every", "activation", "repolarisation", "tips")
+    output = {key: tables["output"].get(key) for key in measured}
+    for key in ("file", "voltage", "stimulus"):
+        tables["model"].pop(key, None)
     return {
         **space_identity(space),
         "the fingerprint of the mesh's tags and fibres": space.domain.labels_fingerprint(),
+        "the fingerprint of model.file": case.kinetics.fingerprint,
         "mesh.fibres": fibres if isinstance(fibres, list) else None,
         "space": {key: value for key, value in tables["space"].items() if key != "degree"},
         "the order of the fields": list(case.fields),

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import sympy
 
-from ..case.equations import Term
 from ..case.schema import Case
+from ..case.term import Term
 from ..formulas.symbolic import has_jumps
 from ..kernels.batches import Batches
 from ..solvers.field_solver import FieldOperator, FieldSolver

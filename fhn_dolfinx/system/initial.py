@@ -1,12 +1,13 @@
 """The first state: the L² projection of the initial data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy
 
-from ..case.equations import Term
 from ..case.rest import rest_state
+from ..case.term import Term
 from ..formulas.sharing import substituted
 from ..formulas.symbolic import T
 from ..geometry import shapes
@@ -20,6 +21,31 @@ from .fields import Field
 from .system import System
 
 _TOLERANCE = 1e-12
+
+
+class Start(NamedTuple):
+    """The state of tissue whose parameters and coordinates are nearest to these."""
+
+    values: Mapping[sympy.Symbol, float]
+    state: np.ndarray
+
+
+def state_of_kinds(space: Discretisation, tissue: Tissue, starts: Sequence[Start]) -> np.ndarray:
+    """Averaged at each node, since a projection would take a gate beyond 0 or 1."""
+    rates = (term.expression for term in tissue.equations.reaction.values())
+    used = sorted(tissue.varying & set().union(*(rate.free_symbols for rate in rates)), key=str)
+    table = np.array([[start.values[symbol] for symbol in used] for start in starts])
+    spans, domain = np.ptp(table, axis=0), space.domain
+    kinds = np.zeros(domain.owned_cells, int)
+    with collectively(space.comm):
+        for cells in domain.chunks(len(starts)) if spans.any() else ():
+            values = tissue.values(domain.centre, cells)
+            own = np.stack([values[symbol] for symbol in used], axis=-1)
+            kinds[cells] = (
+                (np.abs(own - table) / np.where(spans > 0, spans, np.inf)).sum(2).argmin(1)
+            )
+    counts = np.array([space.summed((kinds == kind)[:, None]) for kind in range(len(starts))])
+    return np.transpose([start.state for start in starts]) @ (counts / counts.sum(axis=0))
 
 
 def initial_state(system: System, tissue: Tissue, stored: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -52,7 +78,8 @@ def _start_from(system: System, tissue: Tissue, field: Field, term: Term, out: n
 
 def _start_at_rest(system: System, tissue: Tissue, field: Field, out: np.ndarray) -> None:
     equations, points = tissue.equations, tissue.sided(system.space.rule.points)
-    if not any(t.expression.free_symbols & tissue.varying for t in equations.reaction.values()):
+    varies = any(t.expression.free_symbols & tissue.varying for t in equations.reaction.values())
+    if equations.is_cell_model or not varies:
         value = float(rest_state(equations, tissue.constants)[field.row])
         return _project_constant(system, field, value, out)
 
@@ -99,18 +126,21 @@ def _check_rates(system: System, tissue: Tissue, state: np.ndarray) -> None:
     """Name the formula that is not finite at the start, before the first step trips over it."""
     space, equations = system.space, tissue.equations
     load = system.vector()
-    system.reaction.add(load, 1.0, state, 0.0)
+    if integrated := system.reaction.by_quadrature:
+        integrated.add(load, 1.0, 0.0, state)
     system.sources.add(load, 1.0, 0.0)
     terms = [*equations.exact.values(), *equations.amplitudes]
-    is_finite = np.isfinite(system.peaks(load)).all()
+    is_finite = not space.comm.allreduce(not system.reaction.at_nodes.are_finite(state, 0.0))
+    is_finite &= bool(np.isfinite(system.peaks(load)).all())
     if not is_finite:
         terms += [*equations.reaction.values(), *equations.source.values()]
     basis = shapes.basis(space.element, space.rule.points)
     with collectively(space.comm):
         for cells in tissue.domain.chunks(len(basis)) if terms else ():
             values = tissue.values(space.rule.points, cells)
-            fields = state[:, space.dofs[cells]] @ basis.T
-            values |= dict(zip(equations.fields.values(), fields, strict=True))
+            if not is_finite:
+                fields = state[:, space.dofs[cells]] @ basis.T
+                values |= dict(zip(equations.fields.values(), fields, strict=True))
             for term in terms:
                 term.values(values)
         for field in system.fields if not is_finite else ():

@@ -1,66 +1,28 @@
-"""The kinetics at the nodes: their rates and slopes, their stiff diagonal, and their jumps."""
+"""The kinetics at the nodes: their rates and slopes, and their part of a corrector."""
 
-import functools
-from collections.abc import Sequence
+import ctypes
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import sympy
 
-from ..case.equations import Term
-from ..formulas.symbolic import T, jacobian_of, switches
+from ..case.term import Term
 from ..kernels.batches import Batches
-from ..kernels.c_text import c_formulas, c_table
-from ..kernels.compiler import Compiler, c_function, kernel_source
+from ..kernels.compiler import Compiler, addresses
+from ..kernels.corrector import Corrector, Rates, Role
 from ..kernels.loads import Hoisting
 from ..space.tissue import Tissue
 from .fields import Field
 
-# The decay in a step, as cσ, that a field with a mass leaves explicit: that spares most steps the
-# unsymmetric solve. Explicit BDF 5 is stable up to 0.24.
-MILD_DECAY = 0.15
+# By order: the decay in a step, as cσ, that a field with a mass leaves explicit. That spares most
+# steps the unsymmetric solve. Explicit BDF is stable up to 2, 0.89, 0.52, 0.34 and 0.24.
+MILD_DECAY = {1: 0.8, 2: 0.55, 3: 0.32, 4: 0.21, 5: 0.15}
 # How much of a kink's ringing is left after a step. The spurious roots of BDF 5 have 0.71.
 _FADING = 0.75
 
-
-class Role(NamedTuple):
-    """What the kernels need to know of a field. See `Field`."""
-
-    symbol: sympy.Symbol
-    is_nodal: bool
-    is_stiff: bool
-    has_mass: bool
-
-
-@functools.lru_cache(maxsize=8)  # the planner and the run mostly ask for the same
-def nodal_source(
-    rates: tuple[sympy.Expr, ...],
-    roles: tuple[Role, ...],
-    coefficients: tuple[sympy.Symbol, ...],
-    constants: tuple[sympy.Symbol, ...],
-) -> str:
-    """`nodal.c`, with these kinetics put in front."""
-    symbols = [role.symbol for role in roles]
-    conditions = [part for part in switches(*rates) if part.free_symbols & {T, *symbols}]
-    jacobian = jacobian_of(rates, tuple(symbols))
-    direction = sympy.symbols(f"_direction:{len(roles)}")
-    functions = {
-        "rates": rates,
-        "diagonal": list(jacobian.diagonal()),
-        "slopes": list(jacobian * sympy.Matrix(direction)),
-        "conditions": conditions,
-    }
-    inputs = [*symbols, T, *coefficients, *direction]
-    lines = [
-        f"#define FIELDS {len(roles)}",
-        f"#define COEFFICIENTS {len(coefficients)}",
-        f"#define SWITCHES {len(conditions)}",
-        kernel_source("formulas.h"),
-        *(c_table(name, [getattr(role, name) for role in roles]) for name in Role._fields[1:]),
-        *(c_formulas(name, parts, inputs, constants) for name, parts in functions.items()),
-        kernel_source("nodal.c"),
-    ]
-    return "\n".join(lines)
+type Blocks = tuple[tuple[int, ...], ...]  # of rows that are in fast exchange
+type Function = Callable[[np.ndarray], np.ndarray]
 
 
 class Jumps(NamedTuple):
@@ -71,84 +33,146 @@ class Jumps(NamedTuple):
 
 
 class NodalKinetics:
-    """What varies in space is averaged at each node over the cells around it."""
+    """What varies in space is averaged at each node over the cells around it.
 
-    def __init__(self, batches: Batches, tissue: Tissue, fields: Sequence[Field]) -> None:
-        space, hoisting = batches.space, Hoisting(tissue)
-        rates = tuple(hoisting.apply(field.rate) for field in fields)
-        self._space = space
+    Kernels are compiled when they are first needed, so all methods are collective.
+    """
+
+    def __init__(
+        self, batches: Batches, tissue: Tissue, fields: Sequence[Field], blocks: Blocks
+    ) -> None:
+        space, hoisting, equations = batches.space, Hoisting(tissue), tissue.equations
+        expressions = tuple(hoisting.apply(field.rate) for field in fields)
+        symbols = tuple(field.symbol for field in fields)
+        self._rates = Rates.of(expressions, symbols, tuple(hoisting.terms))
+        self._space, self._parameters = space, tissue.constants
+        self._compiler = Compiler(space.comm, space.clock)
+        self._nodal_rows = [field.row for field in fields if field.is_nodal]
         self.coefficients = np.empty((len(hoisting.terms), space.size))
         for values, term in zip(self.coefficients, hoisting.terms.values(), strict=True):
             values[:] = _at_nodes(batches, tissue, term)
-        self._constants = np.array([*tissue.constants.values(), 0.0])
 
-        roles = tuple(Role(f.symbol, f.is_nodal, f.is_stiff, f.has_mass) for f in fields)
-        source = nodal_source(rates, roles, tuple(hoisting.terms), tuple(tissue.constants))
-        library = Compiler(space.comm, space.clock).kernel(source)
-        self._add_rates = c_function(library, "add_rates", "ldppdpp")
-        self._add_slopes = c_function(library, "add_slopes", "ldppdpplp")
-        self._find_damping = c_function(library, "find_damping", "ldppdpp")
-        self._correct = c_function(library, "correct", "ldppddpppp")
-        #: 1 + cσ of the last corrector, in the rows of stiff fields with a mass.
-        self.damping = np.empty((len(fields), space.size))
+        roles = [Role(f.symbol, f.is_nodal, f.is_stiff, f.has_mass) for f in fields]
+        self._corrector = Corrector(
+            self._compiler,
+            self._rates,
+            roles,
+            self._parameters,
+            voltage=equations.voltage,
+            blocks=blocks,
+        )
+        #: Of the last corrector, in the rows of fields with a mass: the gap with the nodal rates,
+        #: and 1 + cσ if they are stiff. Rows that are never written take no memory.
+        self.gap, self.damping, self.extrapolated = np.zeros((3, len(fields), space.size))
+        #: For each field without a mass, the most by which it left the guess on this rank.
+        self.errors = np.zeros(len(fields))
         self.jumps: Jumps | None = None
-        if tissue.equations.jumps() and any(field.is_nodal for field in fields):
+        if self._corrector.places_jumps:
             self.jumps = Jumps(*np.zeros((2, len(fields), space.size)))
-            self._found = np.empty(space.size)
-            self._place_jumps = c_function(library, "place_jumps", "ldppdddppppp")
+        self._arguments = step = self._corrector.arguments(space.size)
+        step.owned, step.fading = space.owned, _FADING
+        step.coefficients, step.errors = addresses(self.coefficients, self.errors)
+        step.gap, step.damping = addresses(self.gap, self.damping)
+        if self.jumps or len(self._nodal_rows) < len(fields):
+            step.extrapolated = self.extrapolated.ctypes.data
+        self._weights = np.ctypeslib.as_array(step.weights)
 
-    def _place(self, t: float, coefficients: np.ndarray | None = None) -> tuple[float, ...]:
-        table = self.coefficients if coefficients is None else coefficients
-        return table.shape[1], t, self._constants.ctypes.data, table.ctypes.data
+    @cached_property
+    def _values(self) -> Function:
+        return self._rates.values(self._compiler).given(self._parameters)
+
+    @cached_property
+    def _slopes(self) -> Function:
+        return self._rates.slopes(self._compiler).given(self._parameters)
+
+    @cached_property
+    def _diagonal(self) -> Function:
+        return self._rates.diagonal(self._compiler).given(self._parameters)
+
+    def _inputs(
+        self, t: float, state: np.ndarray, nodes: np.ndarray | slice, *more: np.ndarray
+    ) -> np.ndarray:
+        values = state[:, nodes]
+        return np.concatenate(
+            [values, np.full_like(values[:1], t), self.coefficients[:, nodes], *more]
+        )
 
     def add_rates(self, out: np.ndarray, scale: float, t: float, state: np.ndarray) -> None:
-        self._add_rates(*self._place(t), scale, state.ctypes.data, out.ctypes.data)
+        """In the rows of nodal fields."""
+        self._add(self._values, out, scale, t, state)
 
     def add_slopes(
         self, out: np.ndarray, scale: float, t: float, state: np.ndarray, direction: np.ndarray
     ) -> None:
-        arrays = state.ctypes.data, direction.ctypes.data
-        self._add_slopes(*self._place(t), scale, *arrays, False, out.ctypes.data)
+        self._add(self._slopes, out, scale, t, state, direction)
+
+    def _add(
+        self,
+        function: Function,
+        out: np.ndarray,
+        scale: float,
+        t: float,
+        state: np.ndarray,
+        *more: np.ndarray,
+    ) -> None:
+        for nodes in chunks(self._space.size, len(state)):
+            values = function(self._inputs(t, state, nodes, *(array[:, nodes] for array in more)))
+            for row in self._nodal_rows:
+                out[row, nodes] += scale * values[row]
+
+    def are_finite(self, state: np.ndarray, t: float) -> bool:
+        """The rates, on this rank."""
+        inputs = (self._inputs(t, state, nodes) for nodes in chunks(self._space.size, len(state)))
+        return all(np.isfinite(x[self._nodal_rows]).all() for x in map(self._values, inputs))
 
     def jacobians(self, state: np.ndarray, t: float, nodes: np.ndarray) -> np.ndarray:
         """F′ at some nodes: (nodes, rates, fields)."""
-        count, repeated = len(state), nodes.repeat(len(state))
-        values, table = state.take(repeated, axis=1), self.coefficients.take(repeated, axis=1)
-        directions, out = np.tile(np.eye(count), len(nodes)), np.zeros_like(values)
-        arrays = values.ctypes.data, directions.ctypes.data
-        self._add_slopes(*self._place(t, table), 1.0, *arrays, True, out.ctypes.data)
-        return out.reshape(count, len(nodes), count).transpose(1, 0, 2)
+        count = len(state)
+        directions = np.tile(np.eye(count), len(nodes))
+        slopes = self._slopes(self._inputs(t, state, nodes.repeat(count), directions))
+        return slopes.reshape(count, len(nodes), count).transpose(1, 0, 2)
 
     def damping_at(self, c: float, t: float, state: np.ndarray) -> np.ndarray:
-        """1 + cσ of every field, in the array `damping`."""
-        self._find_damping(*self._place(t), c, state.ctypes.data, self.damping.ctypes.data)
-        return self.damping
+        """1 + cσ of every field."""
+        return 1 + c * np.fmax(-self._diagonal(self._inputs(t, state, slice(None))), 0)
 
-    def correct(
-        self, c: float, t: float, extrapolated: np.ndarray, gap: np.ndarray, state: np.ndarray
+    def advance(
+        self,
+        c: float,
+        t: float,
+        levels: Sequence[int],
+        weights: np.ndarray,
+        state: np.ndarray,
+        order: int,
+        length: float | None,
     ) -> None:
-        """Finish the fields without a mass in `state`, and add the others' nodal rates to `gap`."""
-        arrays = extrapolated, gap, state, self.damping
-        self._correct(*self._place(t), c, MILD_DECAY, *(array.ctypes.data for array in arrays))
+        """Finish the fields without a mass in `state`. The others get their guess there.
 
-    def place_jumps(
-        self, c: float, t: float, step: float, extrapolated: np.ndarray, gap: np.ndarray
-    ) -> None:
-        """Let a corrector's `gap` account for the jumps since the last one, at their true times."""
-        if self.jumps:
-            arrays = self.jumps.previous, extrapolated, gap, self.jumps.kinks, self._found
-            self._place_jumps(*self._place(t), c, step, _FADING, *(a.ctypes.data for a in arrays))
+        `weights` make the gap, the extrapolation and the guess from the `levels`, by address.
+        Given the step's `length`, jumps since the last one are put at their true times.
+        """
+        step = self._arguments
+        step.count = count = len(levels)
+        step.levels[:count], self._weights[:, :count] = levels, weights
+        step.t, step.c, step.mild, step.state = t, c, MILD_DECAY[order], state.ctypes.data
+        step.previous = None
+        if self.jumps and length:
+            step.length, (step.previous, step.kinks) = length, addresses(*self.jumps)
+        self._corrector.advance(ctypes.addressof(step))
 
     def jumped_share(self) -> float:
-        """Of all nodes, those at which the last `place_jumps` found one. Collective."""
-        space = self._space
-        return (
-            space.comm.allreduce(np.count_nonzero(self._found[: space.owned])) / space.global_size
-        )
+        """Of all nodes, those at which the last corrector placed a jump."""
+        return self._space.comm.allreduce(self._arguments.jumped) / self._space.global_size
 
     def last_evaluated_at(self, state: np.ndarray) -> None:
         if self.jumps:
             self.jumps.previous[:] = state
+
+
+def chunks(size: int, rows: int) -> list[slice]:
+    """Of nodes, so few that their rows stay in the cache."""
+    width = max(20_000 // rows, 256)
+    return [slice(start, start + width) for start in range(0, size, width)]
 
 
 def _at_nodes(batches: Batches, tissue: Tissue, term: Term) -> np.ndarray:

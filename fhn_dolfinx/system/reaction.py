@@ -6,21 +6,23 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from ..case.equations import Term
+from ..case.term import Term
 from ..kernels.batches import Batches
 from ..kernels.loads import Load
 from ..space.tissue import Tissue
 from .fields import Field
-from .nodal import NodalKinetics
+from .nodal import Blocks, NodalKinetics
 
 
 class Reaction:
     """The load of a nodal field is M times its rate at the nodes."""
 
-    def __init__(self, batches: Batches, tissue: Tissue, fields: Sequence[Field]) -> None:
+    def __init__(
+        self, batches: Batches, tissue: Tissue, fields: Sequence[Field], blocks: Blocks
+    ) -> None:
         self._batches, self._tissue, self._fields = batches, tissue, fields
         self._nodal = [field for field in fields if field.is_nodal]
-        self.at_nodes = NodalKinetics(batches, tissue, fields)
+        self.at_nodes = NodalKinetics(batches, tissue, fields, blocks)
         self.by_quadrature = self._load([field.rate.expression for field in fields])
 
     def _load(

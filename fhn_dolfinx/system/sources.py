@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from ..case.equations import Term
 from ..case.schema import Case, Place
+from ..case.term import Term
 from ..errors import located
 from ..formulas.sharing import Shared, operands, substituted
 from ..formulas.symbolic import T, Where, evaluate

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..case.schema import Case
-from ..kernels.compiler import Compiler
+from ..kernels.compiler import Compiler, addresses
 from ..kernels.vectors import Combiner
 from ..solvers.block_solver import AssembledBlocks, BlockSolver, MatrixFreeBlocks
 from ..solvers.field_solver import FieldOperator
@@ -14,11 +14,13 @@ from ..solvers.krylov import Krylov
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from .fields import Field, FieldMaker
+from .nodal import Blocks
 from .reaction import Reaction
 from .sample import Sample
 from .sources import Sources
 
 _NEWTON_TOLERANCE = 1e-6
+_AS_THEY_ARE = np.eye(3)
 
 
 class System:
@@ -27,7 +29,16 @@ class System:
     A load has the same shape, with contributions still in its ghosts; `solve` gathers them.
     """
 
-    def __init__(self, case: Case, space: Discretisation, tissue: Tissue) -> None:
+    def __init__(
+        self,
+        case: Case,
+        space: Discretisation,
+        tissue: Tissue,
+        blocks: Blocks = (),
+        typical: np.ndarray | None = None,
+    ) -> None:
+        """For a cell model, the planner has found the `blocks` and each state's `typical` size."""
+        self.typical, self._tissue = typical, tissue
         self.space, self.comm, self.equations = space, space.comm, tissue.equations
         self.combiner = Combiner(Compiler(space.comm, space.clock), space.comm, space.owned)
         self.names = list(case.fields)
@@ -37,10 +48,13 @@ class System:
         self.weak_form = maker.weak_form
         self.fields = [maker.field(row, name) for row, name in enumerate(self.names)]
         self._solvers = [(field, field.solver) for field in self.fields if field.solver]
-        self.reaction = Reaction(maker.batches, tissue, self.fields)
+        self.reaction = Reaction(maker.batches, tissue, self.fields, blocks)
         self.sources = Sources(case, maker.batches, tissue, self.weak_form)
-        self.sample = Sample(space, tissue, self.fields, self.reaction.at_nodes)
         self._load = self.vector()
+
+    @cached_property
+    def sample(self) -> Sample:
+        return Sample(self.space, self._tissue, self.fields, self.reaction.at_nodes)
 
     def vector(self) -> np.ndarray:
         return np.zeros((len(self.fields), self.space.size))
@@ -74,6 +88,8 @@ class System:
     def scales(self, c: float, t: float, state: np.ndarray, at_least: np.ndarray) -> np.ndarray:
         """A positive size for each field, in its own units, for a step of about c from `state`."""
         peaks = np.maximum(self.peaks(state), at_least)
+        if self.typical is not None:
+            return np.maximum(peaks, self.typical)
         scales = self.sample.scales(self.sample.jacobians(state, t), c, peaks)
         return np.where(scales > 0, scales, 1.0)  # nothing moves such a field
 
@@ -119,18 +135,35 @@ class System:
         """Solve M (w − state − gap) = c (F(extrapolated) + S(t) − K w) for w, in place of `state`.
 
         A stiff field's rate also has the term −σ (w − extrapolated). With implicit reaction, this
-        is one Newton step from `extrapolated`. Overwrites `gap`.
+        is one Newton step from `extrapolated`.
         """
-        if self.implicit and extrapolated is not state:
-            gap += state
-            gap -= extrapolated
-            state[:] = extrapolated
-            extrapolated = state
-        self.impose(state, t, gap)
-        self.reaction.at_nodes.correct(c, t, extrapolated, gap, state)
-        load = self._load_with_mass(gap, c, state)  # one product with M serves the nodal rates too
+        self.advance(c, t, addresses(gap, extrapolated, state), _AS_THEY_ARE, state)
+
+    def advance(
+        self,
+        c: float,
+        t: float,
+        levels: Sequence[int],
+        weights: np.ndarray,
+        state: np.ndarray,
+        order: int = 5,
+        length: float | None = None,
+    ) -> None:
+        """`correct`, with its three arguments as sums of levels: see `NodalKinetics.advance`."""
+        kinetics = self.reaction.at_nodes
+        if self.implicit:
+            gap, extrapolated, guess = weights
+            weights = np.array([gap + guess - extrapolated, extrapolated, extrapolated])
+        kinetics.advance(c, t, levels, weights, state, order, length)
+        for field, _ in self._solvers:
+            if field.dirichlet.exists:
+                at, values = (field.row, field.dirichlet.nodes), field.dirichlet.values(t)
+                damping = kinetics.damping[at] if field.is_stiff else 1
+                kinetics.gap[at] += damping * (state[at] - values)
+                state[at] = values
+        load = self._load_with_mass(kinetics.gap, c, state)  # M serves the nodal rates too
         if integrated := self.reaction.by_quadrature:
-            integrated.add(load, c, t, extrapolated)
+            integrated.add(load, c, t, state if self.implicit else kinetics.extrapolated)
         self.sources.add(load, c, t)
         self._gather(load, [field for field, _ in self._solvers])
         if self.implicit:

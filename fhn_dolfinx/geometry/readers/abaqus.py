@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...case.text import read_text
 from ...errors import InputError
+from ...process.text import read_text
 from ..arrays import NO_TAG, MeshFile
 from ..shapes import DIMENSION
 from .scanning import blocks_of, renumber, truncated, unsupported

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...case.text import decode
 from ...errors import InputError
+from ...process.text import decode
 from ..arrays import NO_TAG, Block, MeshFile, Names
 from ..shapes import from_format
 from .scanning import Scanner, numbers, plain_bytes, positions, renumber, truncated, unsupported

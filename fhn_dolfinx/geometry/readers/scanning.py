@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ...case.text import decode, read_bytes, read_text, wide_encoding
 from ...errors import InputError
+from ...process.text import decode, read_bytes, read_text, wide_encoding
 from ..arrays import Block
 from ..shapes import from_format
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...case.text import decode, read_bytes
+from ...process.text import decode, read_bytes
 from ..arrays import MeshFile
 from .scanning import plain_bytes, truncated, unsupported
 from .vtk_cells import POLYGON, vtk_blocks

@@ -11,8 +11,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from ...case.text import decode
 from ...errors import InputError
+from ...process.text import decode
 from ..arrays import Arrays, MeshFile
 from .pieces import joined
 from .scanning import Scanner, numbers, plain_bytes, truncated

@@ -13,9 +13,9 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
-from ...case.text import read_bytes, read_text
 from ...errors import InputError
 from ...parallel import share_of
+from ...process.text import read_bytes, read_text
 from ..arrays import Arrays, Block, MeshFile
 from ..cleaning import NeedsWholeMesh
 from ..shapes import from_format

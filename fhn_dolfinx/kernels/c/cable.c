@@ -1,14 +1,8 @@
-/* Steps of BDF 3 on a short cable, for the planner. The kinetics are those of nodal.c.
+/* Steps of BDF 3 on a short cable, for the planner. The kinetics are those of corrector.c.
  *
  * A band matrix is [node][2 × band + 1], with the diagonal in the middle.
  */
 #include <string.h>
-
-#define PLACE long size, double t, const double *constants, const double *coefficients
-typedef void Correct(PLACE, double c, double mild, const double *extrapolated, double *gap,
-                     double *state, double *damping);
-typedef void PlaceJumps(PLACE, double c, double step, double fading, const double *previous,
-                        const double *extrapolated, double *gap, double *kinks, double *found);
 
 #define AT(matrix, i, j) matrix[(i) * 2 * band + (j) + band]
 #define BEFORE(j, i) for (long j = i > band ? i - band : 0; j < i; j++)
@@ -55,34 +49,36 @@ static const double FORMULAS[3][7] = {
 };
 
 /* levels[steps + 1][fields][size] comes with the first. `work` holds 2 × band + 8 states. */
-void run(Correct *correct, PlaceJumps *place_jumps, const double *constants, long fields, long size,
-         long band, const double *mass, const double *stiffness, const double *diffusion,
-         long steps, double step, double mild, double *levels, double *work) {
-  const long all = fields * size;
-  double *e = work, *previous = e + all, *gap = previous + all, *damping = gap + all;
-  double *factorised = damping + all, *kinks = factorised + all, *spare = kinks + all;
-  memcpy(previous, levels, all * sizeof *e);
-  for (long p = 0; p < all; p++) damping[p] = 1;
+void run(void (*advance)(struct step *), struct step *s, long fields, long band, const double *mass,
+         const double *stiffness, const double *diffusion, long steps, double *levels,
+         double *work) {
+  const long size = s->size, all = fields * size;
+  double *previous = work, *factorised = work + 4 * all, *spare = work + 6 * all;
+  s->extrapolated = work + all, s->gap = work + 2 * all, s->damping = work + 3 * all;
+  s->kinks = work + 5 * all, s->previous = previous, s->errors = spare;
+  memcpy(previous, levels, all * sizeof *levels);
+  for (long p = 0; p < all; p++) s->damping[p] = 1;
   for (long n = 0; n < steps; n++) {
-    const double *w = FORMULAS[n < 2 ? n : 2], c = w[0] * step, t = (n + 1) * step;
-    const double *now = levels + n * all, *old = now - (n > 0) * all, *older = old - (n > 1) * all;
-    double *state = levels + (n + 1) * all;
-    for (long p = 0; p < all; p++) {
-      state[p] = e[p] = w[4] * now[p] + w[5] * old[p] + w[6] * older[p];
-      gap[p] = w[1] * now[p] + w[2] * old[p] + w[3] * older[p] - e[p];
+    const double *w = FORMULAS[n < 2 ? n : 2];
+    s->count = n < 2 ? n + 1 : 3, s->c = w[0] * s->length, s->t = (n + 1) * s->length;
+    for (long j = 0; j < s->count; j++) {
+      s->levels[j] = levels + (n - j) * all;
+      s->weights[0][j] = w[1 + j] - w[4 + j];
+      s->weights[1][j] = s->weights[2][j] = w[4 + j];
     }
-    if (place_jumps) place_jumps(size, t, constants, 0, c, step, 0, previous, e, gap, kinks, spare);
-    memcpy(previous, e, all * sizeof *e);
-    correct(size, t, constants, 0, c, mild, e, gap, state, damping);
+    s->state = levels + (n + 1) * all;
+    advance(s);
+    memcpy(previous, s->extrapolated, all * sizeof *levels);
     for (long f = 0; f < fields; f++) {
       if (diffusion[f] < 0) continue; /* it has no mass, and is finished */
       const long row = f * size;
+      const double c = s->c * diffusion[f], *damping = s->damping + row;
       double *lu = spare + all + row * (2 * band + 1);
-      if (n < 3 || memcmp(factorised + row, damping + row, size * sizeof *e)) {
-        memcpy(factorised + row, damping + row, size * sizeof *e);
-        factorise(size, band, mass, damping + row, c * diffusion[f], stiffness, lu);
+      if (n < 3 || memcmp(factorised + row, damping, size * sizeof *levels)) {
+        memcpy(factorised + row, damping, size * sizeof *levels);
+        factorise(size, band, mass, damping, c, stiffness, lu);
       }
-      diffuse(size, band, mass, c * diffusion[f], stiffness, lu, gap + row, spare, state + row);
+      diffuse(size, band, mass, c, stiffness, lu, s->gap + row, spare, s->state + row);
     }
   }
 }

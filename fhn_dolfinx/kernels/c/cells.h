@@ -1,6 +1,6 @@
 /* What the cell kernels share. They work on LANES cells at once, one in each SIMD lane.
  *
- * Defined before this text:
+ * Defined before this text and lanes.h:
  *   DIM, NODES, POINTS      the dimension, and a cell's nodes and collocation points
  *   TENSOR                  whether tables act on one axis at a time (sum factorisation)
  *   AXIS_NODES, AXIS_POINTS the size of a table: one axis if TENSOR, else the whole cell
@@ -11,13 +11,6 @@
  *   struct data             the kernel's arrays, by the names that the Python side gives them
  * A table for n inputs and m outputs is stored as [n][m].
  */
-#define INLINE static inline __attribute__((always_inline))
-#define MAX(a, b) ((a) > (b) ? (a) : (b))
-#define EACH(i, n) for (int i = 0; i < (n); i++)
-#define UNROLLED(i, n) _Pragma("GCC unroll 16") EACH(i, n)
-#define LANES (REGISTER / (int)sizeof(real))
-
-typedef real lanes __attribute__((vector_size(REGISTER), aligned(REGISTER), may_alias));
 
 INLINE void gather(const real *vector, const int *dofs, lanes *nodal) {
   EACH(i, NODES) {

@@ -49,15 +49,45 @@ INLINE void distance_fixed(int count, long owned, long stride, long fields, cons
 }
 
 #define DISTANCE(c, kinks) \
-  distance_fixed(c, owned, fields * size, fields, weights, slots, levels, state, kinks, pardon, \
+  distance_fixed(c, owned, stride, fields, weights, slots, levels, state, kinks, pardon, \
                  share, out + f)
 #define COUNT(c) if (count == c) kinks ? DISTANCE(c, kinks + f * size) : DISTANCE(c, 0);
 
-void distances(long fields, long count, long owned, long size, const double *weights,
+void distances(long fields, long count, long owned, long size, long stride, const double *weights,
                const long *slots, const double *levels, const double *state, double *out,
                const double *kinks, double pardon, double share) {
   for (long f = 0; f < fields; f++, levels += size, state += size) {
     COUNT(0) COUNT(1) COUNT(2) COUNT(3) COUNT(4) COUNT(5) COUNT(6)
+  }
+}
+
+/* out[4][fields]: the largest |state − sum| for each of four rows of weights, in one pass. */
+INLINE void several_fixed(int count, long owned, long stride, long fields,
+                          const double *restrict weights, const long *slots, const double *levels,
+                          const double *state, double *out) {
+  const double *level[MAX_LEVELS];
+  UNROLLED(j, count) level[j] = levels + slots[j] * stride;
+  long a = 0, b = 0, c = 0, d = 0;
+#pragma omp simd reduction(max : a, b, c, d)
+  for (long p = 0; p < owned; p++) {
+    double x = state[p], y = x, z = x, w = x;
+    UNROLLED(j, count) {
+      x -= weights[j] * level[j][p], y -= weights[count + j] * level[j][p];
+      z -= weights[2 * count + j] * level[j][p], w -= weights[3 * count + j] * level[j][p];
+    }
+    RAISE(a, MAGNITUDE(x)) RAISE(b, MAGNITUDE(y)) RAISE(c, MAGNITUDE(z)) RAISE(d, MAGNITUDE(w))
+  }
+  out[0] = double_of(a), out[fields] = double_of(b);
+  out[2 * fields] = double_of(c), out[3 * fields] = double_of(d);
+}
+
+#define SEVERAL(c) \
+  if (count == c) several_fixed(c, owned, fields * size, fields, weights, slots, levels, state, out + f);
+
+void several_distances(long fields, long count, long owned, long size, const double *weights,
+                       const long *slots, const double *levels, const double *state, double *out) {
+  for (long f = 0; f < fields; f++, levels += size, state += size) {
+    SEVERAL(1) SEVERAL(2) SEVERAL(3) SEVERAL(4) SEVERAL(5) SEVERAL(6)
   }
 }
 

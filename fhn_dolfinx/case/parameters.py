@@ -1,0 +1,71 @@
+"""Parameters in their order, and apart from the intermediates, which depend on the fields."""
+
+import graphlib
+from collections.abc import Mapping, Sequence
+
+import sympy
+
+from ..errors import InputError
+from ..formulas.sharing import shared, substituted
+from ..formulas.symbolic import COORDINATES, Less, Where
+from .term import Term
+
+type Definitions = dict[sympy.Symbol, Term]
+
+
+class Parameters:
+    def __init__(
+        self, base: Definitions, regional: Sequence[Definitions], changing: set[sympy.Symbol]
+    ) -> None:
+        """`changing` are the fields and the time."""
+        self.static: Definitions = {}
+        self.regional: list[Definitions] = [{} for _ in regional]
+        #: In the fields and the static parameters, with their shared parts kept.
+        self.intermediates: dict[sympy.Expr, sympy.Expr] = {}
+        self.in_space, changing = set(COORDINATES), set(changing)
+        for symbol in _order([base, *regional]):
+            own = {index: table[symbol] for index, table in enumerate(regional) if symbol in table}
+            used = set().union(
+                *(term.expression.free_symbols for term in (base[symbol], *own.values()))
+            )
+            if used & changing:
+                changing.add(symbol)
+                self._add_intermediate(symbol, base[symbol], own)
+                continue
+            self.static[symbol] = base[symbol]
+            self.in_space |= {symbol} if used & self.in_space else set()
+            for index, term in own.items():
+                self.regional[index][symbol] = term
+
+    def _add_intermediate(self, symbol: sympy.Symbol, base: Term, own: Mapping[int, Term]) -> None:
+        expression = base.expression
+        for index, term in own.items():
+            inside = sympy.Symbol(f"_in_region{index}")
+            self.static[inside] = Term(term.key, sympy.S.Zero)
+            self.regional[index][inside] = Term(term.key, sympy.S.One)
+            expression = Where(Less(0.5, inside), term.expression, expression)
+        self.intermediates[symbol] = shared(substituted(expression, self.intermediates))
+
+
+def _order(tables: Sequence[Definitions]) -> list[sympy.Symbol]:
+    """Each after those that it is made from."""
+    sorter: graphlib.TopologicalSorter[sympy.Symbol] = graphlib.TopologicalSorter()
+    for definitions in tables:
+        for symbol, term in definitions.items():
+            sorter.add(symbol, *sorted(term.expression.free_symbols & tables[0].keys(), key=str))
+    try:
+        return list(sorter.static_order())
+    except graphlib.CycleError as error:
+        cycle = " → ".join(map(str, error.args[1]))
+        raise InputError(f"model.parameters: {cycle} is circular. Give one a value.") from None
+
+
+def unfolded(term: Term, definitions: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+    """Without the symbols that are defined. Each is listed after those that it is made from."""
+    needed = set(term.expression.free_symbols)
+    for symbol in reversed(list(definitions)):
+        needed |= definitions[symbol].free_symbols if symbol in needed else set()
+    values: dict[sympy.Expr, sympy.Expr] = {}
+    for symbol in filter(needed.__contains__, definitions):
+        values[symbol] = shared(substituted(definitions[symbol], values))
+    return substituted(term.expression, values)

@@ -1,0 +1,24 @@
+"""Kinetics as text in the language of formulas: what a preset and a model file both become."""
+
+from dataclasses import dataclass, field
+
+VOLTAGE = "u"
+
+
+@dataclass(frozen=True)
+class Kinetics:
+    reaction: dict[str, str] = field(default_factory=dict)
+    #: Constants, and named intermediates, which may depend on the fields.
+    parameters: dict[str, float | str] = field(default_factory=dict)
+    #: Where the search for the rest state begins. A cell model starts from this very state.
+    rest: dict[str, float] = field(default_factory=dict)
+    is_cell: bool = False
+    #: Whether u is a voltage in mV, and the time in ms.
+    is_ionic: bool = False
+    #: Other names of fields and parameters, such as a file's "ikr.g_Kr".
+    aliases: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    #: What was taken for the voltage and the stimulus, in a file; and a hash of its content.
+    reading: dict[str, str] = field(default_factory=dict)
+    fingerprint: str | None = None
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,146 @@
+"""The kinetics in a single cell, by LSODA."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from ..case.equations import Equations
+from ..case.rules import main_field
+from ..case.schema import Case
+from ..errors import RunError
+from ..formulas.symbolic import T, evaluate
+from ..kernels.compiler import Compiler
+from ..kernels.corrector import Rates
+
+type Values = Mapping[sympy.Symbol, float]  # of every parameter and coordinate
+
+# Raises of the voltage, in the order in which they are tried. The last are for models that say mV
+# and mean a number near 1.
+_KICKS = (32.0, 64.0, 8.0, 2.0, 0.5)
+_ANSWER = 40.0  # ms in which a kicked cell has fired, if it will
+_MOST_CALLS = 2_000_000  # in one stretch
+
+
+class Stretch(NamedTuple):
+    """A time without a switch, in which the fields with these rows get more rates."""
+
+    start: float
+    end: float
+    drive: Mapping[int, sympy.Expr] = {}
+
+
+class Course(NamedTuple):
+    times: np.ndarray
+    states: np.ndarray  # (times, fields)
+
+
+class Cell:
+    def __init__(self, case: Case, equations: Equations, compiler: Compiler) -> None:
+        expressions = tuple(term.expression for term in equations.reaction.values())
+        self._rates = Rates.of(expressions, tuple(equations.fields.values())).values(compiler)
+        self._sizes = np.abs(equations.rest_guess())
+        self.row = list(equations.fields).index(main_field(case))
+        with compiler.clock("setup"):
+            from scipy.integrate import solve_ivp  # slow to load
+        self._solve = solve_ivp
+
+    def rates(self, values: Values) -> Callable[[float, np.ndarray], np.ndarray]:
+        """Of (fields, cells)."""
+        function = self._rates.given(values)
+
+        def at(t: float, states: np.ndarray) -> np.ndarray:
+            inputs = np.empty((len(states) + 1, states.shape[1]))
+            inputs[:-1], inputs[-1] = states, t
+            return function(inputs)
+
+        return at
+
+    def course(
+        self, values: Values, state: np.ndarray, stretches: Iterable[Stretch], tolerance: float
+    ) -> Course:
+        """At the solver's own steps."""
+        rates = self.rates(values)
+        times: list[np.ndarray] = []
+        states: list[np.ndarray] = []
+        for stretch in stretches:
+            part = self._cross(rates, values, state, stretch, tolerance)
+            times.append(part.times[bool(times) :])
+            states.append(part.states[bool(states) :])
+            state = part.states[-1]
+        return Course(np.concatenate(times), np.concatenate(states))
+
+    def _cross(
+        self,
+        rates: Callable[[float, np.ndarray], np.ndarray],
+        values: Values,
+        state: np.ndarray,
+        stretch: Stretch,
+        tolerance: float,
+    ) -> Course:
+        calls = iter(range(_MOST_CALLS))
+
+        def driven(t: float, state: np.ndarray) -> np.ndarray:
+            result = rates(t, state[:, None])[:, 0]
+            for row, drive in stretch.drive.items():
+                result[row] += (
+                    float(drive) if drive.is_Number else evaluate(drive, {**values, T: t})
+                )
+            if next(calls, None) is None or not np.isfinite(result).all():
+                raise RunError(
+                    f"a single cell cannot be followed beyond t = {t:.6g}: its kinetics run away, "
+                    "are not finite, or switch without end. Check the parameters and the stimulus."
+                )
+            return result
+
+        length = stretch.end - stretch.start
+        moved = length * np.abs(driven(stretch.start, state))
+        sizes = np.maximum(np.abs(state), self._sizes)
+        sizes[sizes == 0] = max(sizes.max(), moved.max()) / 1e3 or 1
+        options: dict[str, Any] = {"rtol": tolerance, "atol": 1e-2 * tolerance * sizes}
+        if any(not drive.is_Number for drive in stretch.drive.values()):
+            options["max_step"] = length / 100
+        with warnings.catch_warnings(action="ignore"):
+            solution = self._solve(
+                driven,
+                (stretch.start, stretch.end),
+                state,
+                "LSODA",
+                jac=lambda t, state: jacobian(rates, t, state, sizes),
+                **options,
+            )
+        if not solution.success:
+            raise RunError(
+                f"a single cell cannot be followed beyond t = {solution.t[-1]:.6g}. "
+                "Check the parameters and the stimulus."
+            )
+        return Course(solution.t, solution.y.T)
+
+    def kicked(self, values: Values, state: np.ndarray, end: float) -> tuple[float, Course] | None:
+        """A raise of the voltage that fires the cell, and the course from there until `end`."""
+        for kick in _KICKS:
+            start = state + kick * (np.arange(len(state)) == self.row)
+            try:
+                first = self.course(values, start, [Stretch(0, min(_ANSWER, end))], 1e-4)
+                if first.states[:, self.row].max() < start[self.row] + kick / 2:
+                    continue
+                if end <= _ANSWER:
+                    return kick, first
+                rest = self.course(values, first.states[-1], [Stretch(_ANSWER, end)], 1e-4)
+            except RunError:
+                continue
+            return kick, Course(
+                *(np.concatenate([a, b[1:]]) for a, b in zip(first, rest, strict=True))
+            )
+        return None
+
+
+def jacobian(
+    rates: Callable[[float, np.ndarray], np.ndarray], t: float, state: np.ndarray, sizes: np.ndarray
+) -> np.ndarray:
+    """By differences, all in one call."""
+    steps = 1e-7 * np.maximum(np.abs(state), 1e-2 * sizes)
+    values = rates(t, np.column_stack([state[:, None] + np.diag(steps), state]))
+    return np.nan_to_num((values[:, :-1] - values[:, -1:]) / steps, posinf=0, neginf=0)

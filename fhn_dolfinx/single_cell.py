@@ -1,0 +1,65 @@
+"""A case's kinetics in one cell, with its stimuli and sources but no place."""
+
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import sympy
+
+from .case.equations import Equations
+from .case.rest import rest_state
+from .case.schema import Case
+from .formulas.symbolic import COORDINATES, T, evaluate
+from .kernels.compiler import Compiler
+from .planning.cell import Cell, Course, Stretch, Values
+from .planning.pacing import own_pulse, paced, pulse_of
+from .process.clock import Clock
+from .stepping.grids import segments
+
+_TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Trace:
+    course: Course
+    own_pulse: tuple[float, float] | None  # amplitude and duration, if the case has no stimulus
+
+
+def trace_of(case: Case) -> Trace:
+    """Formulas in space are taken at the origin, outside all regions."""
+    equations, names = Equations(case), list(case.fields)
+    cell = Cell(case, equations, Compiler(MPI.COMM_SELF, Clock()))
+    values = dict.fromkeys(COORDINATES, 0.0)
+    for symbol, term in equations.parameters.items():
+        values[symbol] = float(term.values(values))
+    state = _first_state(case, equations, cell, values)
+    stretches = []
+    for segment in segments(case.stimulus, case.time.end):
+        drive = {names.index(name): term.expression for name, term in equations.source.items()}
+        for stimulus, term, is_on in zip(
+            case.stimulus, equations.amplitudes, segment.active, strict=True
+        ):
+            row = names.index(str(stimulus.field))
+            drive |= {row: drive.get(row, sympy.S.Zero) + term.expression} if is_on else {}
+        stretches.append(Stretch(segment.start, segment.end, drive))
+    pulse = None
+    is_left_alone = not (pulse_of(case, equations, values) or equations.source or equations.initial)
+    if equations.is_cell_model and is_left_alone and len(stretches) == 1:
+        pulse = amplitude, duration = own_pulse(cell, values, state, case.time.end)
+        stretches = [Stretch(0, duration, {cell.row: sympy.Float(amplitude)})]
+        stretches.append(Stretch(duration, case.time.end))
+    return Trace(cell.course(values, state, stretches, _TOLERANCE), pulse)
+
+
+def _first_state(case: Case, equations: Equations, cell: Cell, values: Values) -> np.ndarray:
+    given = equations.exact | equations.initial
+    state = np.zeros(len(case.fields))
+    if case.model.prepace:
+        state = paced(case, equations, cell, values, values)
+    elif len(given) < len(state):
+        state = rest_state(equations, values)
+    for row, name in enumerate(case.fields):
+        if name in given:
+            state[row] = evaluate(given[name].expression, {**values, T: 0.0})
+    return state
