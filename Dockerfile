@@ -25,6 +25,7 @@ RUN cd "$(mktemp -d)" \
     && for case in example1 example2 example3 front spiral; do \
            FHN_DOLFINX_PORTABLE=1 fhn-dolfinx run "$case" || exit 1; \
        done \
+    && FHN_DOLFINX_PORTABLE=1 fhn-dolfinx check niederer \
     && rm -rf "$PWD" \
     && chmod -R a+rwX "$FHN_DOLFINX_CACHE" \
     && useradd --uid 1000 --create-home solver \

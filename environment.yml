@@ -22,3 +22,5 @@ dependencies:
   - sympy>=1.13
   - threadpoolctl>=3.2
   - typer>=0.15
+  - pip:
+      - myokit>=1.36

@@ -77,7 +77,10 @@ def test_the_reference_has_every_key_and_no_other():
 
 
 def test_presets_formats_and_names_are_documented():
-    for name, preset in PRESETS.items():
+    assert all(
+        f"`{name}`" in text_of("cell-models.md") for name in PRESETS if PRESETS[name].is_cell
+    )
+    for name, preset in filter(lambda pair: not pair[1].is_cell, PRESETS.items()):
         values = [f"{key} = {value:g}" for key, value in preset.parameters.items()]
         assert all(x in text_of("models.md") for x in [name, *preset.reaction.values(), *values])
     assert all(f"`{suffix}`" in text_of("meshes.md") for suffix in _READERS | _PARALLEL_READERS)

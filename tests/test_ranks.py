@@ -26,6 +26,19 @@ import fhn_dolfinx as fhn
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore")]
 
+CELLS = {
+    "mesh": {"box": [[0, 0], [1.5, 0.5]], "cells": [4, 2]},
+    "model": {"kinetics": "ten-tusscher", "prepace": {"period": 400, "count": 1}},
+    "fields": {"u": {"diffusion": 0.1}},
+    "region": [{"where": "x > 0.75", "parameters": {"endocardial": 1}}],
+    "stimulus": [{"where": "x < 0.75", "duration": 2, "amplitude": 50}],
+    "time": {"end": 3, "step": 0.02},
+    "solver": {"tolerance": 1e-10},
+    "output": {
+        **{"fields": ["u", "Ca_i"], "activation": 0, "repolarisation": 10, "every": 1},
+        **{"probes": [[0.1, 0.1], [1.4, 0.4]], "electrodes": [[3, 0]], "tips": {"u": 0, "h": 0.5}},
+    },
+}
 RUN_ALL = """
 import json, warnings, fhn_dolfinx as fhn
 warnings.simplefilter("ignore")
@@ -79,6 +92,7 @@ def test_ranks_agree(ranks):
             "front", mesh__cells=1, solver__petsc={"pc_type": "lu"}, boundary=robin
         ),
         "xdmf": short(block),
+        "cells": fhn.load_case(CELLS, {"time.end": 3 if ranks == 2 else 0.01}),
     }
     if ranks > 4:  # ranks that share a core wait for each other in every message
         cases = {name: cases[name] for name in ("busy", "xdmf")}

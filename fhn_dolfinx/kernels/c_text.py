@@ -51,7 +51,7 @@ class CFunctions:
         arguments: Sequence[str] = (),
         asides: Sequence[str] = (),
     ) -> str:
-        """`asides` are statements to be spread evenly among the others. They may use `arguments`."""
+        """`asides` are statements to spread evenly among the others. They may use `arguments`."""
         program = self._program
         names = {value: f"in[{index}]" for index, value in enumerate(inputs)}
         given = [*names, *(value for value, stage in enumerate(program.stages) if stage == 0)]

@@ -1,8 +1,8 @@
 """The kinetics' part of a corrector: BDF with the rate f(e) + W (w − e), node by node.
 
-e is the extrapolated state. W is any part of F′, so the order holds: each stiff field's own decay,
-and all that joins the fields of a block, which exchange too fast for that alone. A block that
-starts with a field with a mass is that field and its fast gates, whose response counts in its decay.
+e is the extrapolated state. W may be any part of F′, and the order holds. It has each stiff field's
+own decay, and all that joins the fields of a block, which exchange too fast for that alone. A block
+that starts with a field with a mass is that field and its fast gates, which count in its decay.
 """
 
 import ctypes
@@ -231,7 +231,7 @@ class _Step:
         return [*(results[row] for row in range(len(roles))), *dampings]
 
     def _with_mass(self, row: int, gates: Mapping[int, Value]) -> tuple[Value, Value]:
-        """Its gap and its damping. Its `gates` have their new values, and will follow it further."""
+        """Its gap and its damping. Its `gates` have new values, and will follow it further."""
         program, gap, own = self._program, self._explicit(row), self._implicit(row, row)
         for gate, new in gates.items():
             push = self._implicit(row, gate)

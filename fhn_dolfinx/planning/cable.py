@@ -85,6 +85,8 @@ class Cable:
             blocks=blocks,
         )
         self.diffusion = diffusion
+        #: Fields without a mass that keep their values.
+        self.held = np.zeros(len(fields), bool)
         jumps = set(equations.jumps() if self._corrector.places_jumps else ())
         self.jumps = [bool(jumps) and not jumps.isdisjoint(switches(rate)) for rate in rates]
         self._has_mass = np.array([role.has_mass for role in roles])
@@ -105,7 +107,7 @@ class Cable:
     ) -> np.ndarray:
         band, levels = mass.shape[1] // 2, np.empty((steps + 1, *state.shape))
         levels[0], work = state, np.zeros((2 * band + 8, *state.shape))
-        diffusion = np.where(self._has_mass, self.diffusion, -1.0)
+        diffusion = np.where(self._has_mass, self.diffusion, np.where(self.held, -2.0, -1.0))
         arguments = self._corrector.arguments(state.shape[1])
         arguments.length, arguments.mild = step, MILD_DECAY[3]
         kinetics = (

@@ -1,7 +1,9 @@
 """The kinetics in a single cell, by LSODA."""
 
+import functools
+import itertools
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +17,17 @@ from ..formulas.symbolic import T, evaluate
 from ..kernels.compiler import Compiler
 from ..kernels.corrector import Rates
 
+type Function = Callable[[float, np.ndarray], np.ndarray]  # of the time and the state
 type Values = Mapping[sympy.Symbol, float]  # of every parameter and coordinate
 
 # Raises of the voltage, in the order in which they are tried. The last are for models that say mV
 # and mean a number near 1.
 _KICKS = (32.0, 64.0, 8.0, 2.0, 0.5)
 _ANSWER = 40.0  # ms in which a kicked cell has fired, if it will
-_MOST_CALLS = 2_000_000  # in one stretch
+_MOST_STEPS = 500_000  # in one stretch
+# LSODA is stuck, as on a switch that its own rates push it back to, when so many steps take it no
+# further than this share of the stretch. As many Euler steps of that length then take it on.
+_STUCK_STEPS, _STUCK_SHARE = 100, 2e-6
 
 
 class Stretch(NamedTuple):
@@ -44,10 +50,10 @@ class Cell:
         self._sizes = np.abs(equations.rest_guess())
         self.row = list(equations.fields).index(main_field(case))
         with compiler.clock("setup"):
-            from scipy.integrate import solve_ivp  # slow to load
-        self._solve = solve_ivp
+            from scipy.integrate import LSODA  # slow to load
+        self._solver = LSODA
 
-    def rates(self, values: Values) -> Callable[[float, np.ndarray], np.ndarray]:
+    def rates(self, values: Values) -> Function:
         """Of (fields, cells)."""
         function = self._rates.given(values)
 
@@ -74,24 +80,17 @@ class Cell:
 
     def _cross(
         self,
-        rates: Callable[[float, np.ndarray], np.ndarray],
+        rates: Function,
         values: Values,
         state: np.ndarray,
         stretch: Stretch,
         tolerance: float,
     ) -> Course:
-        calls = iter(range(_MOST_CALLS))
-
         def driven(t: float, state: np.ndarray) -> np.ndarray:
             result = rates(t, state[:, None])[:, 0]
             for row, drive in stretch.drive.items():
                 result[row] += (
                     float(drive) if drive.is_Number else evaluate(drive, {**values, T: t})
-                )
-            if next(calls, None) is None or not np.isfinite(result).all():
-                raise RunError(
-                    f"a single cell cannot be followed beyond t = {t:.6g}: its kinetics run away, "
-                    "are not finite, or switch without end. Check the parameters and the stimulus."
                 )
             return result
 
@@ -102,21 +101,22 @@ class Cell:
         options: dict[str, Any] = {"rtol": tolerance, "atol": 1e-2 * tolerance * sizes}
         if any(not drive.is_Number for drive in stretch.drive.values()):
             options["max_step"] = length / 100
+        options["jac"] = slopes = functools.partial(jacobian, rates, sizes=sizes)
+        times, states, least = [stretch.start], [state], _STUCK_SHARE * length
         with warnings.catch_warnings(action="ignore"):
-            solution = self._solve(
-                driven,
-                (stretch.start, stretch.end),
-                state,
-                "LSODA",
-                jac=lambda t, state: jacobian(rates, t, state, sizes),
-                **options,
-            )
-        if not solution.success:
-            raise RunError(
-                f"a single cell cannot be followed beyond t = {solution.t[-1]:.6g}. "
-                "Check the parameters and the stimulus."
-            )
-        return Course(solution.t, solution.y.T)
+            while times[-1] < stretch.end:
+                solver = self._solver(driven, times[-1], states[-1], stretch.end, **options)
+                for t, new in itertools.chain(
+                    _own_steps(solver, least), _euler(solver, driven, slopes, least)
+                ):
+                    if len(times) > _MOST_STEPS or not np.isfinite(new).all():
+                        raise RunError(
+                            f"a single cell cannot be followed beyond t = {t:.6g}: its kinetics "
+                            "run away or are not finite. Check the parameters and the stimulus."
+                        )
+                    times.append(t)
+                    states.append(new)
+        return Course(np.array(times), np.array(states))
 
     def kicked(self, values: Values, state: np.ndarray, end: float) -> tuple[float, Course] | None:
         """A raise of the voltage that fires the cell, and the course from there until `end`."""
@@ -137,9 +137,30 @@ class Cell:
         return None
 
 
-def jacobian(
-    rates: Callable[[float, np.ndarray], np.ndarray], t: float, state: np.ndarray, sizes: np.ndarray
-) -> np.ndarray:
+def _own_steps(solver: Any, least: float) -> Iterator[tuple[float, np.ndarray]]:
+    """Until it ends, fails or is stuck."""
+    times = [solver.t]
+    while solver.status == "running":
+        solver.step()
+        if solver.t > times[-1]:
+            yield solver.t, solver.y
+        times.append(solver.t)
+        if len(times) > _STUCK_STEPS and times[-1] - times[-_STUCK_STEPS] < least:
+            return
+
+
+def _euler(
+    solver: Any, rates: Function, slopes: Function, step: float
+) -> Iterator[tuple[float, np.ndarray]]:
+    """From where a solver has stopped, with each state's own decay implicit."""
+    t, state = solver.t, solver.y
+    for later in np.unique(np.minimum(t + step * np.arange(_STUCK_STEPS), solver.t_bound))[1:]:
+        decay = np.maximum(-slopes(t, state).diagonal(), 0)
+        t, state = later, state + (later - t) * rates(t, state) / (1 + (later - t) * decay)
+        yield t, state
+
+
+def jacobian(rates: Function, t: float, state: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """By differences, all in one call."""
     steps = 1e-7 * np.maximum(np.abs(state), 1e-2 * sizes)
     values = rates(t, np.column_stack([state[:, None] + np.diag(steps), state]))

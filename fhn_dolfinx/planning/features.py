@@ -28,6 +28,7 @@ from .wave import Firing, Wave, find_wave, firings
 
 _FAST_EXCHANGE = 3.0  # such a gain cuts the steps to a fifth, and an implicit one costs about three
 _DRIFT = 0.02  # of the initial range: a cell that moves less is settling, not firing
+_IDLE = 0.02  # of a state's scale: one that moves less in the upstroke has no part in it
 _EARLY = 0.1  # of the run: by then, sharp data should be resolved
 
 
@@ -134,6 +135,10 @@ class _Medium:
         if beat.firing is None or VOLTAGE not in self._survey.diffusion:
             return []
         wave = find_wave(self._cable, beat.firing)
+        if wave is None:  # a violent release of calcium, behind the front, needs adaptive steps
+            moved = np.abs(beat.firing.excited - beat.firing.background)
+            self._cable.held = moved < _IDLE * beat.scales
+            wave = find_wave(self._cable, beat.firing)
         if wave and wave.speed:
             return [self._front(VOLTAGE, beat.firing, wave)]
         return [Feature(VOLTAGE, self._widths(VOLTAGE, beat.firing.rate), "pattern")]

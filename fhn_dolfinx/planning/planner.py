@@ -82,7 +82,8 @@ class Planner:
         case, equations, media = self._case, self._equations, media_of(self._equations, survey)
         if equations.voltage is not None:
             start = np.array(equations.rest_guess(), float)
-            self._beats = [beat_of(self._cell, medium.values, start) for medium in media]
+            step = case.time.step or case.time.max_step
+            self._beats = [beat_of(self._cell, medium.values, start, step) for medium in media]
             self._blocks = blocks_of(
                 self._beats, [not equations.diffuses(n) for n in case.fields], self._cell.row
             )

@@ -17,9 +17,9 @@ from .polynomials import value_weights
 
 _QUIET = 0.02  # of a beat's height: the voltage's size until it has moved by more
 _FIRST_STEP = 0.1  # ms, times the tolerance
-# The error that counts is the voltage's. The fast gates that set a short step forget theirs within a
-# few steps, and may have more. The slow states that set a long one add theirs up, and may have less:
-# a state gets the tolerance times _EVEN_STEP/step, within these bounds. With them, the durations of
+# The error that counts is the voltage's. The fast gates that set a short step forget theirs soon,
+# and may have more. The slow states that set a long one add theirs up, and may have less. A state
+# gets the tolerance times _EVEN_STEP/step, within these bounds. With them, the durations of
 # Courtemanche's, Grandi's, Mahajan's and ToR-ORd's beats err about as much as their speeds.
 _EVEN_STEP, _LEAST_SHARE, _MOST_SHARE = 0.3, 0.1, 10.0
 

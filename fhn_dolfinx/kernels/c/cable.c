@@ -4,6 +4,7 @@
  */
 #include <string.h>
 
+#define HELD -2 /* as a diffusion: the field keeps its values */
 #define AT(matrix, i, j) matrix[(i) * 2 * band + (j) + band]
 #define BEFORE(j, i) for (long j = i > band ? i - band : 0; j < i; j++)
 #define AFTER(j, i) for (long j = i + 1; j <= i + band && j < size; j++)
@@ -70,8 +71,9 @@ void run(void (*advance)(struct step *), struct step *s, long fields, long band,
     advance(s);
     memcpy(previous, s->extrapolated, all * sizeof *levels);
     for (long f = 0; f < fields; f++) {
-      if (diffusion[f] < 0) continue; /* it has no mass, and is finished */
       const long row = f * size;
+      if (diffusion[f] == HELD) memcpy(s->state + row, s->levels[0] + row, size * sizeof *levels);
+      if (diffusion[f] < 0) continue; /* it has no mass, and is finished */
       const double c = s->c * diffusion[f], *damping = s->damping + row;
       double *lu = spare + all + row * (2 * band + 1);
       if (n < 3 || memcmp(factorised + row, damping, size * sizeof *levels)) {
