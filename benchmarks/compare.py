@@ -7,6 +7,7 @@ Runs take turns, and each reports its best time, since other load can only slow 
 import json
 import math
 import platform
+import re
 import sys
 from dataclasses import dataclass
 from pathlib import Path
@@ -30,6 +31,7 @@ ATRIUM_SETTINGS = {
         "solver.tolerance": 0.03,
     },
 }
+SHOWN = ("spiral", "pulse", "sheet")
 SIMPLICES = ("triangle", "tetrahedron")
 
 
@@ -74,6 +76,8 @@ def our_entries():
         OURS, "spiral", 1e-2, {"case": "spiral", "mesh.cell_type": "triangle"}
     )
     entries["finer spiral"] = Entry(OURS, "spiral", 1e-3, {"case": "spiral", "accuracy": 5e-4})
+    for name in ("sheet", "sheet-quadrilaterals", "sheet-triangles"):
+        entries[name] = Entry(OURS, "sheet", 1e-2, {"case": name})
     return entries
 
 
@@ -82,7 +86,7 @@ def table(entries):
         "| Problem | Target | Solver | Settings | Error | Seconds | Speed against fenicsx-beat |",
         "|---|---|---|---|---|---|---|",
     ]
-    for entry in sorted(entries, key=lambda e: (e.problem != "spiral", -e.target, e.seconds)):
+    for entry in sorted(entries, key=lambda e: (SHOWN.index(e.problem), -e.target, e.seconds)):
         rivals = [
             other.seconds
             for other in entries
@@ -91,7 +95,7 @@ def table(entries):
         ]
         ratio = f"{rivals[0] / entry.seconds:.3g} ×" if rivals else ""
         settings = ", ".join(f"{key} {value}" for key, value in entry.settings.items())
-        settings = settings.replace(f"case {entry.problem}", "**no settings**")
+        settings = re.sub(rf"case {entry.problem}(?!-)", "**no settings**", settings)
         settings = settings.replace("**no settings**, ", "only ")
         cells = [entry.problem, f"{entry.target:.0e}", entry.solver, settings, f"{entry.error:.2e}"]
         cells += [f"{entry.seconds:.3g}", ratio if entry.reached else "not reached in ten minutes"]
@@ -128,26 +132,24 @@ def atrium():
 
 
 def plot(entries):
-    figure = Figure(figsize=(10, 4.2), dpi=110, layout="constrained")
+    figure = Figure(figsize=(12, 4.2), dpi=110, layout="constrained")
     curves = {}
     for entry in entries:
         if entry.settings.keys().isdisjoint({"ranks", "mesh.cell_type"}):
-            kind = entry.settings.get("shape") or entry.settings.get("case", "")[:-5].rstrip("s")
+            kind = entry.settings.get("shape") or re.sub(
+                r"^sheet-|s?-1e-\d$|s$", "", entry.settings.get("case", "")
+            )
             kind = "simplices" if kind.startswith(("tri", "tet")) else kind
             kind = "its own choices" if entry.settings.get("case") == entry.problem else kind
             curves.setdefault(", ".join(filter(None, [entry.solver, kind])), []).append(entry)
-    for axes, problem in zip(
-        figure.subplots(1, 2, width_ratios=(3, 2)), ("spiral", "pulse"), strict=True
-    ):
+    for axes, problem in zip(figure.subplots(1, 3, width_ratios=(3, 2, 2)), SHOWN, strict=True):
         for index, (label, own) in enumerate(curves.items()):
             points = sorted((e.seconds, e.error) for e in own if e.problem == problem)
             style = "o-" if label.startswith(OURS) else "s--"
             axes.loglog(
                 [x for x, _ in points], [y for _, y in points], style, c=f"C{index}", label=label
             )
-        axes.set(
-            title=problem, xlabel="seconds of stepping, one core", ylabel="relative error of u"
-        )
+        axes.set(title=problem, xlabel="seconds of stepping, one core", ylabel="relative error")
         axes.set_ylim(3e-4, 1e-1)
         axes.grid(alpha=0.3)
     figure.legend(handles=axes.lines, loc="outside right upper")

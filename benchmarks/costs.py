@@ -34,9 +34,10 @@ def in_process(case, changes):
     return simulation, np.diff(seconds), memory
 
 
-def watched(case, changes):
+def watched(case, changes, out=None):
     """Run the command. Returns its record, its peak memory, and its memory as it ran."""
-    with tempfile.TemporaryDirectory() as out:
+    with tempfile.TemporaryDirectory() as scratch:
+        out = out or scratch
         process = psutil.Popen(product.command(case, out, changes), stdout=subprocess.DEVNULL)
         peak, trace = 0, []
         while process.poll() is None:
@@ -146,8 +147,9 @@ def profile():
     system = simulation._problem.system
     parts = {"solves": (system.fields[0].solver, "solve")}
     parts["products with M and K"] = system.fields[0].solver.operator, "add"
-    parts["kinetics"] = system.reaction.at_nodes, "correct"
-    parts["estimates of the error"] = simulation._problem.driver.stepper._yardstick, "difference"
+    parts["kinetics"] = system.reaction.at_nodes, "advance"
+    yardstick = simulation._problem.driver.stepper._yardstick
+    parts["estimates of the error"] = yardstick, "error"
     for name, (owner, method) in parts.items():
 
         def timed(*arguments, name=name, function=getattr(owner, method)):  # noqa: B008

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import peers
-from solvers.problems import PROBLEMS
+from solvers.problems import PROBLEMS, Niederer
 
 CASES = peers.HERE / "cases"
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
@@ -26,7 +26,8 @@ def run(case, changes=None, ranks=1, problem=None, activations=None):
     changes = {"output.pictures": False, **(changes or {})}
     with tempfile.TemporaryDirectory() as scratch:
         out, samples = Path(scratch, "out"), Path(scratch, "samples.csv")
-        if problem:
+        is_niederer = isinstance(PROBLEMS.get(problem), Niederer)
+        if problem and not is_niederer:
             points, end = PROBLEMS[problem].sample_points(), PROBLEMS[problem].end
             np.savetxt(samples, points, delimiter=",")
             changes |= {
@@ -37,7 +38,10 @@ def run(case, changes=None, ranks=1, problem=None, activations=None):
         arguments = command(case, out, changes, ranks)
         subprocess.run(arguments, check=True, stdout=subprocess.DEVNULL, timeout=peers.TIME_LIMIT)
         record = json.loads((out / "run.json").read_text())
-        if problem:
+        if is_niederer:
+            beats = np.genfromtxt(out / "activations.csv", delimiter=",", names=True)
+            record["error"] = peers.error(problem, beats["activation"])
+        elif problem:
             u = np.loadtxt(out / "probes.csv", delimiter=",", skiprows=1 + len(points), usecols=5)
             record["error"] = peers.error(problem, u)
         if activations:

@@ -1,6 +1,8 @@
 """Our ten Tusscher preset as gotranx compiles it, with Numba around one node's step."""
 
 import re
+import sys
+import time
 import tomllib
 from pathlib import Path
 
@@ -53,3 +55,14 @@ def compiled(scheme):
     first = module["init_state_values"]()
     step(np.column_stack([first, first]), 0.0, np.zeros(1), 0.01)
     return step, first, module["state_index"]("u")
+
+
+if __name__ == "__main__":
+    # Given a number of nodes, it times one step of them for each line of its input.
+    step, first, row = compiled("hybrid_rush_larsen")
+    states = np.repeat(first[:, None], int(sys.argv[1]), axis=1)
+    states[row] = np.linspace(-85, 30, states.shape[1])
+    for _ in sys.stdin:
+        began = time.perf_counter()
+        step(states, 0.0, np.zeros(1), 0.02)
+        print(f"={(time.perf_counter() - began) / states.shape[1]}", flush=True)

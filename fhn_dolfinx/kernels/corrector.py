@@ -96,7 +96,7 @@ class Arguments(ctypes.Structure):
     """`struct step` of corrector.h."""
 
     _fields_ = (
-        *((name, ctypes.c_long) for name in ("size", "owned", "count")),
+        *((name, ctypes.c_long) for name in ("size", "owned", "count", "needed")),
         *((name, ctypes.c_double) for name in ("t", "c", "mild")),
         *((name, ctypes.c_void_p) for name in ("constants", "coefficients", "table")),
         ("levels", ctypes.c_void_p * MOST_LEVELS),

@@ -53,6 +53,8 @@ def reaction(case: Case, equations: Equations, survey: Survey, features: list[Fe
 def solver_tolerance(case: Case, reaction: str, features: list[Feature]) -> float:
     if _invades(features):
         return _INVASION_SOLVES
+    if case.time.tolerance is None and case.kinetics.is_ionic and case.time.order:
+        return _LOOSEST_SOLVES if case.time.order <= 3 else _PLAIN_SOLVES
     if case.time.tolerance is None:
         return min(_FIXED_SOLVES, case.accuracy / 100)
     if reaction == "implicit":

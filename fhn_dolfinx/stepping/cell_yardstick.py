@@ -32,6 +32,7 @@ class CellYardstick:
         assert time.tolerance is not None and system.typical is not None
         self._system, self._tolerance, self._memory = system, time.tolerance, memory
         self._typical = system.typical
+        system.reaction.at_nodes.measures_errors = True
         self._with_mass = [field.row for field in system.fields if field.has_mass]
         self._voltage = [field.symbol for field in system.fields].index(system.equations.voltage)
 

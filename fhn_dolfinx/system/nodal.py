@@ -66,6 +66,7 @@ class NodalKinetics:
         self.gap, self.damping, self.extrapolated = np.zeros((3, len(fields), space.size))
         #: For each field without a mass, the most by which it left the guess on this rank.
         self.errors = np.zeros(len(fields))
+        self.measures_errors = False  # if not, they are only as large as the fields
         self.jumps: Jumps | None = None
         if self._corrector.places_jumps:
             self.jumps = Jumps(*np.zeros((2, len(fields), space.size)))
@@ -153,6 +154,7 @@ class NodalKinetics:
         """
         step = self._arguments
         step.count = count = len(levels)
+        step.needed = count if self.measures_errors or length is None else min(count, order)
         step.levels[:count], self._weights[:, :count] = levels, weights
         step.t, step.c, step.mild, step.state = t, c, MILD_DECAY[order], state.ctypes.data
         step.previous = None

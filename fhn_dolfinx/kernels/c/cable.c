@@ -61,7 +61,7 @@ void run(void (*advance)(struct step *), struct step *s, long fields, long band,
   for (long p = 0; p < all; p++) s->damping[p] = 1;
   for (long n = 0; n < steps; n++) {
     const double *w = FORMULAS[n < 2 ? n : 2];
-    s->count = n < 2 ? n + 1 : 3, s->c = w[0] * s->length, s->t = (n + 1) * s->length;
+    s->count = s->needed = n < 2 ? n + 1 : 3, s->c = w[0] * s->length, s->t = (n + 1) * s->length;
     for (long j = 0; j < s->count; j++) {
       s->levels[j] = levels + (n - j) * all;
       s->weights[0][j] = w[1 + j] - w[4 + j];

@@ -114,7 +114,7 @@ INLINE void look_up(const struct step *s, lanes voltage, lanes *out) {
 INLINE void combine(const struct step *s, int count, long p, long left, lanes *in) {
   EACH(i, FIELDS) {
     lanes gap = {0}, extrapolated = {0}, guess = {0};
-    UNROLLED(j, count) {
+    UNROLLED(j, count) if (j < count - 1 || has_mass[i] || s->needed == count) {
       const double *level = s->levels[j] + i * s->size + p;
       const lanes value = load_lanes(level, left);
       gap += s->weights[0][j] * value;

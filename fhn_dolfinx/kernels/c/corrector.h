@@ -3,6 +3,7 @@
 
 struct step {
   long size, owned, count;
+  long needed; /* by fields without a mass. A last level would serve only their `errors` */
   double t, c, mild;
   const double *constants, *coefficients, *table;
   const double *levels[MOST_LEVELS];
@@ -23,6 +24,6 @@ struct step {
 #define FETCH_ROW(i)                                                                         \
   do {                                                                                       \
     _Pragma("GCC unroll 6") for (int j = 0; j < MOST_LEVELS; j++)                            \
-      if (j < s->count) __builtin_prefetch(s->levels[j] + (i) * s->size + p + AHEAD);        \
+      if (j < s->needed) __builtin_prefetch(s->levels[j] + (i) * s->size + p + AHEAD);        \
     __builtin_prefetch(s->state + (i) * s->size + p + AHEAD, 1);                             \
   } while (0)
