@@ -72,10 +72,10 @@ def rates(t, state, g_k, amplitude):
 
 
 def beat(g_k=0.3, state=(-83, 0, 0.9), end=300, start=5):
-    """After 15 mV/ms for 2 ms: the activation at 0 mV, APD90, and the last state."""
+    """After 22 mV/ms for 2 ms: the activation at 0 mV, APD90, and the last state."""
     times, states = [], []
-    for span, amplitude in (((0, start), 0), ((start, start + 2), 15), ((start + 2, end), 0)):
-        options = {"args": (g_k, amplitude), "rtol": 1e-9, "atol": 1e-11, "max_step": 0.5}
+    for span, amplitude in (((0, start), 0), ((start, start + 2), 22), ((start + 2, end), 0)):
+        options = {"args": (g_k, amplitude), "rtol": 1e-9, "atol": 1e-11, "max_step": 0.05}
         solution = solve_ivp(rates, span, state, "LSODA", **options)
         times, state = [*times, solution.t], solution.y[:, -1]
         states.append(solution.y[0])

@@ -12,7 +12,7 @@ from support import SHARED, command, needs_shared, record, run, table, write_cas
 import fhn_dolfinx as fhn
 
 
-def uniform(model, amplitude=15, start=5, end=300, level=0):
+def uniform(model, amplitude=22, start=5, end=300, level=0):
     return {
         "mesh": {"box": [[0], [1]]},
         "model": model,
