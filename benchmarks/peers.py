@@ -9,7 +9,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from solvers.problems import PROBLEMS, Niederer
+from solvers.problems import PROBLEMS, Heart, Niederer, Timed
 
 HERE = Path(__file__).parent
 WORK = HERE / ".peers"
@@ -31,8 +31,13 @@ SOLVERS = {
     ),
     "Finitewave": ("with_finitewave.py", ["finitewave==0.9.3"]),
     "py-pde": ("with_pde.py", ["py-pde==0.60.*"]),
+    "Gmsh": ("ventricle_mesh.py", ["gmsh==4.15.2 numpy"]),
 }
-NIEDERER = {"fenicsx-beat": "beat_niederer.py", "Finitewave": "finitewave_niederer.py"}
+OTHER_SCRIPTS = {
+    ("fenicsx-beat", Niederer): "beat_niederer.py",
+    ("fenicsx-beat", Heart): "beat_hearts.py",
+    ("Finitewave", Niederer): "finitewave_niederer.py",
+}
 REFERENCES = {"spiral": {"modes": 384, "step": 0.25}, "pulse": {"modes": 96, "step": 0.5}}
 
 
@@ -50,19 +55,31 @@ def python_of(name):
     return python
 
 
-def solve(name, problem, settings):
+def solve(name, problem, settings, limit=TIME_LIMIT):
     """The samples of u and the seconds of stepping, or None past the time limit."""
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch, "result.npz")
-        is_niederer = isinstance(PROBLEMS[problem], Niederer)
-        script = HERE / "solvers" / (NIEDERER[name] if is_niederer else SOLVERS[name][0])
+        scripts = (OTHER_SCRIPTS.get((name, kind)) for kind in type(PROBLEMS[problem]).__mro__)
+        script = HERE / "solvers" / next(filter(None, scripts), SOLVERS[name][0])
         command = [python_of(name), script, problem, json.dumps(settings), output]
         try:
-            subprocess.run(command, env=ENVIRONMENT, timeout=TIME_LIMIT + 60, check=True)
+            subprocess.run(command, env=ENVIRONMENT, timeout=limit + 60, check=True)
         except subprocess.TimeoutExpired:
             return None
         with np.load(output) as result:
             return result["u"], float(result["seconds"])
+
+
+def make_ventricle():
+    """Its arrays for the peer, and its file for us."""
+    ventricle = PROBLEMS["ventricle"]
+    if not (path := ventricle.arrays.with_suffix(".vtu")).exists():
+        import meshio
+
+        script = HERE / "solvers" / SOLVERS["Gmsh"][0]
+        subprocess.run([python_of("Gmsh"), script, ventricle.arrays], check=True)
+        points, cells, fibres = ventricle.mesh()
+        meshio.write_points_cells(path, points, {"tetra": cells}, cell_data={"fibres": [fibres]})
 
 
 @functools.cache
@@ -75,7 +92,7 @@ def reference(problem):
 
 
 def error(problem, u):
-    if isinstance(PROBLEMS[problem], Niederer):
+    if isinstance(PROBLEMS[problem], Timed):
         value = np.abs(u - PROBLEMS[problem].reference).max() / max(PROBLEMS[problem].reference)
     else:
         value = np.linalg.norm(u - reference(problem)) / np.linalg.norm(reference(problem))

@@ -1,6 +1,6 @@
 """Find each peer's fastest settings for each accuracy, and write them to settings.json.
 
-`python benchmarks/sweep.py [SOLVER]...` takes about an hour for all. Runs are remembered in
+`python benchmarks/sweep.py [SOLVER]...` takes about two hours for all. Runs are remembered in
 .peers/, so that it can be interrupted.
 """
 
@@ -46,10 +46,10 @@ def answer(solver, problem, settings):
     for entry in map(json.loads, LOG.read_text().splitlines() if LOG.exists() else ()):
         if entry[:3] == key:
             return entry[3:]
-    u, seconds = peers.solve(*key) or (None, math.inf)
+    u, seconds = peers.solve(*key, limit=3600) or (None, math.inf)
     error = math.inf if u is None or "only" in settings else peers.error(problem, u)
     with LOG.open("a") as log:
-        times = u.tolist() if u is not None and len(u) < 10 else None
+        times = u.tolist() if u is not None and len(u) < 100 else None
         print(json.dumps([*key, error, seconds, times]), file=log)
     print(*key, f"{error:.2e} in {seconds:.1f} s", flush=True)
     return error, seconds, times
@@ -78,6 +78,40 @@ def sweep_sheet():
                     if error <= 1e-2 and seconds < least:
                         best, least = base | {"step": step}, seconds
     yield "sheet", 1e-2, best
+
+
+def sweep_heart(problem, targets, degrees, steps):
+    """For each degree, its quickest solver and its longest step that reaches each target."""
+    best = dict.fromkeys(targets, (math.inf, None, None))
+    solvers = ("cholesky", "mumps", "icc") if problem == "atrium" else ("icc", "jacobi")
+    for degree in degrees:
+        trial = {"degree": degree, "step": steps[2], "only": 12}
+        cost, solver = min(
+            (measure("fenicsx-beat", problem, trial | {"solver": name})[1], name)
+            for name in solvers
+        )
+        last = math.inf
+        for step in steps:
+            if cost * steps[2] / step > 1.1 * best[min(targets)][0]:
+                break
+            settings = {"degree": degree, "step": step, "solver": solver}
+            _, seconds, times = answer("fenicsx-beat", problem, settings)
+            error = peers.error(problem, np.array(times))
+            for target in targets:
+                if error <= target and seconds < best[target][0]:
+                    best[target] = seconds, settings, error
+            if error <= min(targets) or (math.isfinite(error) and error > 0.9 * last):
+                break  # the mesh's own error is what is left
+            last = error
+    for target, (_, settings, error) in best.items():
+        yield problem, target, settings | {"only": 12, "error": error}
+
+
+def sweep_hearts():
+    peers.make_ventricle()
+    yield from sweep_heart("ventricle", [1e-2], (2, 1), (1.25, 1.0, 0.8, 0.64, 0.5))
+    steps = (1.25, 1.0, 0.8, 0.64, 0.5, 0.4, 0.32, 0.25, 0.2)
+    yield from sweep_heart("atrium", [1e-2, 2e-3], (2, 3, 4, 1), steps)
 
 
 def sweep_beat():
@@ -140,7 +174,7 @@ def sweep_spectral():
 
 
 SWEEPS = {
-    "fenicsx-beat": lambda: (*sweep_beat(), *sweep_sheet()),
+    "fenicsx-beat": lambda: (*sweep_hearts(), *sweep_beat(), *sweep_sheet()),
     "spectral": sweep_spectral,
     "py-pde": lambda: sweep_differences("py-pde", 2.78 / 8, (0.95, 0.6)),
     "Finitewave": lambda: sweep_differences("Finitewave", 1 / 4, (0.95, 0.6, 0.3)),

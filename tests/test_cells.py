@@ -37,7 +37,7 @@ def test_order_in_time_on_a_gated_model(order):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "degree", "cells"),
-    [("hexahedron", 1, 12), ("hexahedron", 3, 4), ("tetrahedron", 2, 6)],
+    [("hexahedron", 1, 12), ("hexahedron", 3, 6), ("tetrahedron", 2, 8)],
 )
 def test_order_in_space_with_states_at_the_nodes(shape, degree, cells):
     """Pathmanathan and Gray (2014), with z and y stretched so that the diffusion is isotropic."""
@@ -59,7 +59,7 @@ def test_order_in_space_with_states_at_the_nodes(shape, degree, cells):
         "space": {"degree": degree},
         "model": {"parameters": parameters},
         "fields": fields,
-        "time": {"end": 0.1, "step": 0.0125, "method": "bdf", "order": 4},
+        "time": {"end": 1, "step": 0.0125, "method": "bdf", "order": 4},
         "output": {"every": 1},
     }
     errors = [list(run(case, {"mesh.cells": n}).errors.values()) for n in (cells, 2 * cells)]

@@ -8,10 +8,14 @@ is u on the sample grid, or the activation times at the probes.
 import json
 import sys
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 THETA3, EPSILON, THETA1, THETA2, GAMMA = 0.1, 0.01, 0.5, 1.0, 1e-4
+INNER, OUTER, BASE = np.array([18, 18, 45]), np.array([26, 26, 53]), 10.0  # the ventricle, in mm
+HERE = Path(__file__).parent.parent
+SHARED = HERE.parent.parent / "shared"  # public data, which is not part of the project
 
 
 def sigma(s):
@@ -59,8 +63,20 @@ class Problem:
         return series.ravel()
 
 
+class Timed:
+    """A problem whose answer is activation times."""
+
+    def activations(self, traces, step):
+        """The first rise of each trace through 0."""
+        traces = np.array(traces)
+        after = (traces >= 0).argmax(axis=0)
+        late, early = (traces[index, np.arange(len(after))] for index in (after, after - 1))
+        with np.errstate(all="ignore"):
+            return np.where(after > 0, step * (after - late / (late - early)), np.nan)
+
+
 @dataclass(frozen=True)
-class Niederer:
+class Niederer(Timed):
     """ten Tusscher's cells in a box with fibres along x, stimulated in one corner."""
 
     size: tuple
@@ -82,15 +98,52 @@ class Niederer:
         """A slow wave is followed beyond the end, off the clock, to learn its error."""
         return min(traces[-1]) > 0 or len(traces) * step > 1.5 * self.end
 
-    def activations(self, traces, step):
-        traces = np.array(traces)
-        after = (traces >= 0).argmax(axis=0)
-        late, early = (traces[index, np.arange(len(after))] for index in (after, after - 1))
-        with np.errstate(all="ignore"):
-            return np.where(after > 0, step * (after - late / (late - early)), np.nan)
+
+class Heart(Timed):
+    """One beat of Mitchell and Schaeffer's kinetics. `case` says the same to our solver."""
+
+    amplitude, duration = 0.3, 2.0
+
+    def _table(self):
+        return np.loadtxt(self.times, delimiter=",", skiprows=1)
+
+    @property
+    def reference(self):
+        return self._table()[:, 3]
+
+    def sample_points(self):
+        return self._table()[:, :3].copy()
+
+
+class Atrium(Heart):
+    case, times = SHARED / "atrium/atrium.toml", SHARED / "atrium/reference.csv"
+    diffusion, end = (0.3, 0.1), 400.0
+
+    def is_stimulated(self, z):
+        return z > 48
+
+    def mesh(self):
+        path = SHARED / "meshes/ra_carp_fibres/Fibre_Labarthe"
+        cells = np.loadtxt(f"{path}.elem", int, skiprows=1, usecols=(1, 2, 3))
+        return 1e-3 * np.loadtxt(f"{path}.pts", skiprows=1), cells, np.loadtxt(f"{path}.lon")
+
+
+class Ventricle(Heart):
+    case, times = HERE / "cases/ventricle.toml", HERE / "cases/ventricle.csv"
+    arrays = HERE / ".peers/ventricle.npz"
+    diffusion, end = (0.6, 0.2), 450.0
+
+    def is_stimulated(self, z):
+        return z < -48
+
+    def mesh(self):
+        with np.load(self.arrays) as file:
+            return file["points"], file["cells"], file["fibres"]
 
 
 PROBLEMS = {
+    "ventricle": Ventricle(),
+    "atrium": Atrium(),
     "spiral": Problem(2, 2.5, 400.0, 100),
     "pulse": Problem(3, 0.75, 100.0, 30),
     "sheet": Niederer((20.0, 7.0), (1.22, 26.38, 31.58, 41.24, 19.21)),
