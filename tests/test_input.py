@@ -47,7 +47,7 @@ PULSE = {"where": "all", "duration": 0.1, "amplitude": 1}
         ({"mesh.cells": [4]}, "mesh.cells: the box has 2"),
         ({"mesh.cells": 10**6}, "unknowns need about .* GB"),
         ({"mesh.file": MESHES / "cube.msh", "mesh.refine": 12}, "unknowns need about .* GB"),
-        ({"space.collocation": "lobatto"}, 'no rule on a triangle. Use "gauss"'),
+        ({"space.collocation": "lobatto"}, 'on a triangle. Use "gauss"'),
         ({"fields.u.diffusion": -1}, "fields.u.diffusion: .*negative"),
         ({"fields.u.diffusion": "x - 0.5"}, "fields.u.diffusion: .*negative.* at x = "),
         ({"fields.u.diffusion": "1 + t"}, "may not depend on time"),

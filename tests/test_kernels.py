@@ -32,9 +32,14 @@ def warped(kind):
     return {"file": "warped.vtu", "refine": 1}
 
 
+VERTEX_RULE = {"degree": 1, "collocation": "lobatto"}
 SETTINGS = {
     "interval-8": lambda: (box("interval", 1), {"degree": 8}),
     "triangle-1": lambda: (box("triangle", 2), {"degree": 1}),
+    "tetrahedron-1": lambda: ({"file": MESHES / "cube.msh"}, {"degree": 1}),
+    "vertex-rule-2d": lambda: ({"file": MESHES / "square.msh"}, VERTEX_RULE),
+    "vertex-rule-3d": lambda: ({"file": MESHES / "cube.msh"}, VERTEX_RULE),
+    "vertex-rule-curved": lambda: ({"file": MESHES / "disk_with_hole.msh"}, VERTEX_RULE),
     "triangle-8": lambda: (box("triangle", 2), {"degree": 8}),
     "tetrahedron-3": lambda: ({"file": MESHES / "cube.msh"}, {"degree": 3}),
     "curved": lambda: ({"file": MESHES / "disk_with_hole.msh"}, {"degree": 3}),
@@ -102,10 +107,10 @@ def test_kernels_equal_the_forms(name):
         stiff = product(system, forms.stiffness(field), state[row])
         assert_close(system.linear_load(0 * state, -1.0, state)[row], stiff)
         cells, rough = system.operator(system.fields[row]).cells, np.empty_like(stiff)
-        c = 0.01 / cells.rate
+        c = cells.longest_rough(1e-5)
         cells.apply_roughly(c, state[row], rough)
         exact = product(system, forms.mass(), state[row]) + c * stiff
-        assert np.abs(rough - exact).max() <= cells.roughness(c) * np.abs(exact).max()
+        assert np.abs(rough - exact).max() <= 1e-5 * np.abs(exact).max()
 
 
 @pytest.mark.parametrize("name", ["curved", "lobatto-3d"])
@@ -206,8 +211,9 @@ def test_block_operator_equals_the_assembled_one():
     assert_close(results[0], system.operator(system.fields[0]).cells.unit * results[1])
 
 
-def test_lobatto_mass_is_diagonal():
-    mesh, space = SETTINGS["lobatto-3d"]()
+@pytest.mark.parametrize("name", ["lobatto-3d", "vertex-rule-2d", "vertex-rule-3d"])
+def test_lobatto_mass_is_diagonal(name):
+    mesh, space = SETTINGS[name]()
     case = {"mesh": mesh, "space": space, "fields": {"u": {"diffusion": 1}}, "time": {"end": 1}}
     system = fhn.Simulation(case)._problem.system
     assert (

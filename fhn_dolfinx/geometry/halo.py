@@ -1,5 +1,7 @@
 """Keeping ghost entries in step with their owners, by messages between neighbours alone."""
 
+import copy
+
 from mpi4py import MPI
 
 import dolfinx
@@ -13,28 +15,43 @@ class Halo:
     """
 
     def __init__(self, comm: MPI.Comm, index_map: dolfinx.common.IndexMap) -> None:
-        self._serial, self._owned = comm.size == 1, index_map.size_local
+        self._serial, owned = comm.size == 1, index_map.size_local
         if not self._serial:
             self._vector = dolfinx.la.vector(index_map)
             self._entries = self._vector.array
-            self._entries[self._owned :] = 1
+            self._ghost_entries = self._entries[owned:]
+            self._ghost_entries[:] = 1
             self._vector.scatter_reverse(dolfinx.la.InsertMode.add)
-            self._shared = np.flatnonzero(self._entries[: self._owned])
+            # Of the owned entries that have ghosts, and of the ghosts: their places in the carrier
+            # (or in its ghosts), and in the values.
+            self._shared = self._own_shared = np.flatnonzero(self._entries[:owned])
+            self._ghosts: np.ndarray | slice = slice(None)
+            self._own_ghosts = slice(owned, None)
+
+    def restricted(self, numbers: np.ndarray) -> "Halo":
+        """For the entries that have new `numbers`, in the same order. The others have −1."""
+        other = copy.copy(self)
+        if not self._serial:
+            other._shared = self._shared[numbers[self._shared] >= 0]
+            other._own_shared = numbers[other._shared].astype(np.intp)
+            other._ghosts = np.flatnonzero(numbers[self._own_ghosts] >= 0)
+            other._own_ghosts = slice(numbers[: self._own_ghosts.start].max(initial=-1) + 1, None)
+        return other
 
     def update(self, values: np.ndarray) -> None:
         """Copy owned entries to their ghosts."""
         if not self._serial:
-            self._entries[self._shared] = values[self._shared]
+            self._entries[self._shared] = values[self._own_shared]
             self._vector.scatter_forward()
-            values[self._owned :] = self._entries[self._owned :]
+            values[self._own_ghosts] = self._ghost_entries[self._ghosts]
 
     def gather(self, values: np.ndarray) -> None:
         """Add ghost entries to their owners."""
         if not self._serial:
-            self._entries[self._shared] = values[self._shared]
-            self._entries[self._owned :] = values[self._owned :]
+            self._entries[self._shared] = values[self._own_shared]
+            self._ghost_entries[self._ghosts] = values[self._own_ghosts]
             self._vector.scatter_reverse(dolfinx.la.InsertMode.add)
-            values[self._shared] = self._entries[self._shared]
+            values[self._own_shared] = self._entries[self._shared]
 
     def combine(self, values: np.ndarray) -> np.ndarray:
         """Give every copy of an entry the sum of all copies."""

@@ -68,7 +68,7 @@ class Load:
             # Many fields at many points would not fit on the stack.
             "work": np.empty((len(inputs) + len(expressions), len(points), batches.lanes)),
         }
-        self._kernel = batches.kernel("load.c", sizes, arrays, "\n".join(code))
+        self._kernel = batches.kernel(sizes, arrays, "\n".join([*code, kernel_source("load.c")]))
         self._load = c_function(self._kernel.library, "load", "plldppppp")
 
     def switch(self, states: Sequence[bool]) -> None:

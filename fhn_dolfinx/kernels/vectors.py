@@ -1,5 +1,7 @@
 """Arrays as the kernels like them, and their linear combinations."""
 
+import copy
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,15 +15,21 @@ _CACHE_LINE = 64
 _MAX_ROWS, _MAX_LEVELS = 3, 6  # as in combine.c
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype | type) -> np.ndarray:
+    """They start on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + _CACHE_LINE, np.uint8)
+    start = -raw.ctypes.data % _CACHE_LINE
+    return raw[start : start + size].view(dtype).reshape(shape)
+
+
 def aligned(values: np.ndarray) -> np.ndarray:
     """A contiguous array that starts on a cache line: this one, or a copy."""
     if values.flags.c_contiguous and values.ctypes.data % _CACHE_LINE == 0:
         return values
-    raw = np.empty(values.nbytes + _CACHE_LINE, np.uint8)
-    start = -raw.ctypes.data % _CACHE_LINE
-    copy = raw[start : start + values.nbytes].view(values.dtype).reshape(values.shape)
-    copy[...] = values
-    return copy
+    result = aligned_zeros(values.shape, values.dtype)
+    result[...] = values
+    return result
 
 
 class Extents(NamedTuple):
@@ -60,6 +68,12 @@ class Combiner:
         self._several = c_function(library, "several_distances", "llllppppp")
         self._extents = c_function(library, "extents", "llppp")
         self._slots = np.zeros(_MAX_LEVELS, np.int64)
+
+    def owning(self, owned: int) -> "Combiner":
+        """The same, for vectors of which so many entries are this rank's own."""
+        other = copy.copy(self)
+        other._owned = owned
+        return other
 
     def __call__(
         self, weights: np.ndarray, slots: Sequence[int], levels: np.ndarray, out: np.ndarray

@@ -57,8 +57,10 @@ def collocation(case: Case, equations: Equations, shape: str, corners: np.ndarra
     return "lobatto" if left_open and may_use_nodes(case, equations, corners) else "gauss"
 
 
-def highest(case: Case) -> int:
+def highest(case: Case, shape: str) -> int:
     """The highest degree that the case's other settings allow."""
+    if case.space.collocation == "lobatto" and shape not in TENSOR_CELLS.values():
+        return 1
     exact_to = case.space.quadrature_degree or 16
     return min(exact_to // 2, PLAIN_DEGREE if case.time.method == "leapfrog" else 8)
 
@@ -73,7 +75,7 @@ def with_degree(
 ) -> Element:
     """The lowest degree that reaches the accuracy, of those that the memory holds."""
     shape, dimension = element.shape, DIMENSION[element.shape]
-    degrees = [m for m in range(1, highest(case) + 1) if m == 1 or memory.is_ample(shape, cells, m)]
+    degrees = [m for m in range(1, highest(case, shape) + 1) if m == 1 or memory.is_ample(shape, cells, m)]
     spare = [m for m in degrees if m == 1 or node_count(shape, cells, m) <= SPARE_NODES[dimension]]
     goal = case.accuracy * (SHARE_IN_1D if dimension == 1 else _SHARE)
     degree = plain = min(PLAIN_DEGREE, degrees[-1])

@@ -108,7 +108,7 @@ class Planner:
         degree = case.space.degree
         if not gives(case.space, "degree"):
             invades = any(demand.feature.invades for demand in demands)
-            degree = min(box.degree_for(case, equations, shape, invades), elements.highest(case))
+            degree = min(box.degree_for(case, equations, shape, invades), elements.highest(case, shape))
         element = elements.Element(shape, degree, collocation == "lobatto")
         return {
             "mesh.cells": box.cells_for(case, equations, demands, element, self.memory),

@@ -11,11 +11,14 @@ from petsc4py import PETSc
 
 from ..errors import BlowUpError, RunError
 from ..kernels.batches import Batches
-from ..kernels.operators import CellOperator
+from ..kernels.cell_operator import CellOperator
+from ..kernels.operators import Operator
+from ..kernels.sparse_operator import SparseOperator, is_worth_assembling
 from ..space.assembly import assemble_matrix, fix_rows, widen
 from ..space.boundary import Dirichlet
 from ..space.tissue import Tissue
 from ..space.weak_form import WeakForm
+from .fused import FusedSolver
 from .krylov import LARGEST, Krylov, Options, direct_options, needs_matrix, shell_matrix
 
 # By dimension. Beyond this c γ/h², cell-wise solves need more iterations than a matrix costs,
@@ -23,8 +26,8 @@ from .krylov import LARGEST, Krylov, Options, direct_options, needs_matrix, shel
 _MATRIX_FREE_LIMIT = {1: 0.5, 2: 0.5, 3: 200.0}
 # By dimension: the most nodes for which a factorisation beats multigrid.
 DIRECT_LIMIT = {1: 10**9, 2: 400_000, 3: 15_000}
-_PATIENCE = 300  # iterations without a matrix, after which one is assembled
-_MILD_SPREAD = 2.0  # of a damping that a preconditioner need not know of
+PATIENCE = 300  # iterations without a matrix, after which one is assembled
+_FAILURES, _RARELY = 3, 20  # the fused solver may fail so often, and once more in so many solves
 _STALE_RATIO = 1.5  # a preconditioner serves while c is within this factor of its own
 _PLATEAU = 12  # solves with one c, after which an exact preconditioner pays
 
@@ -46,7 +49,8 @@ class FieldOperator:
     ) -> None:
         self.space = space = batches.space
         self.fixed = dirichlet.owned_nodes
-        self.cells = CellOperator(batches, rough, tissue, field, dirichlet.nodes)
+        kind = SparseOperator if is_worth_assembling(space) else CellOperator
+        self.cells: Operator = kind(batches, rough, tissue, field, dirichlet.nodes)
         self.c = 0.0
         self.damping: np.ndarray | None = None
         self._in, self._out = np.zeros((2, space.size))
@@ -58,9 +62,9 @@ class FieldOperator:
     def add(self, massed: np.ndarray, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
         """out += M massed + c K diffused, on vectors with ghosts, not yet gathered."""
         self.cells.apply(massed, c, diffused, out)
-        self._add_facets(c, diffused, out)
+        self.add_facets(c, diffused, out)
 
-    def _add_facets(self, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
+    def add_facets(self, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
         if self.facets is not None and c:
             self._facet_in.array_w[:] = diffused[: self.space.owned]
             self.facets.mult(self._facet_in, self._facet_out)
@@ -69,9 +73,9 @@ class FieldOperator:
     def multiply(self, tolerance: float, x: np.ndarray, y: np.ndarray) -> None:
         """A solve finds a correction to an exact residual, so few of its digits count."""
         source, target = self._with_ghosts(x, y)
-        if self.cells.roughness(self.c) < tolerance:
+        if self.c < self.cells.longest_rough(tolerance):
             self.cells.apply_roughly(self.c, source, target, self.damping)
-            self._add_facets(self.c, source, target)
+            self.add_facets(self.c, source, target)
         else:
             target.fill(0)
             massed = source if self.damping is None else self.damping * source
@@ -145,16 +149,28 @@ class FieldSolver:
         )
         self._diagonal = space.collocated and not wishes
         self._inner = self._matrix_free
-        # CG serves a damping only if M is diagonal, since M D is not symmetric otherwise.
+        # M D is not symmetric.
         matrix = shell_matrix(space.comm, space.owned, partial(operator.multiply, tolerance))
         options: Options = {"ksp_type": "fgmres", "ksp_gmres_restart": 60}
         precondition = partial(FieldSolver._precondition, weakref.proxy(self))
         self._damped = Krylov(matrix, tolerance, options, {}, preconditioner=precondition)
+        facets = operator.add_facets if operator.facets is not None else None
+        self._fused = FusedSolver(operator.cells, space, facets)
+        self._failures = 0
 
     @property
-    def solvers(self) -> list[Krylov]:
+    def solvers(self) -> list[Krylov | FusedSolver]:
         assembled = [self._assembled.krylov] if self._assembled else []
-        return [self._matrix_free, self._damped, *assembled]
+        return [self._fused, self._matrix_free, self._damped, *assembled]
+
+    @property
+    def longest_fused(self) -> float:
+        """The largest c for which the solve in single precision is good enough, and the quickest."""
+        cells = self.operator.cells
+        if self._wishes or self._failures > _FAILURES + self._fused.solves // _RARELY:
+            return 0.0
+        longest = self._limit / self._rate if self._rate else math.inf
+        return min(longest, cells.longest_rough(self._tolerance))
 
     def prepare(self, c: float) -> Krylov:
         if self._always_assembled or c * self._rate > self._limit:
@@ -167,6 +183,11 @@ class FieldSolver:
 
     def solve(self, c: float, rhs: np.ndarray, damping: np.ndarray | None = None) -> np.ndarray:
         """(M damping + cK)⁻¹ rhs. It may overwrite `damping`."""
+        if 0 < c <= self.longest_fused and not (self._diagonal and self._rate == 0):
+            solution = self._fused.solve(c, rhs, damping, self._tolerance, PATIENCE)
+            if solution is not None:
+                return solution
+            self._failures += 1
         if damping is None:
             return self._solve(c, rhs, None)
         comm = self.operator.space.comm
@@ -180,12 +201,9 @@ class FieldSolver:
         if least > 1:  # what all nodes share is as good as a shorter step
             c, rhs = c / least, rhs / least
             damping /= least
-        return self._solve(c, rhs, damping if most > least else None, most / least)
+        return self._solve(c, rhs, damping if most > least else None)
 
-    def _solve(
-        self, c: float, rhs: np.ndarray, damping: np.ndarray | None, spread: float = 1.0
-    ) -> np.ndarray:
-        """`spread` is the largest damping over the least."""
+    def _solve(self, c: float, rhs: np.ndarray, damping: np.ndarray | None) -> np.ndarray:
         operator = self.operator
         if self._diagonal and c * self._rate == 0:
             return rhs / operator.lumped_mass
@@ -196,9 +214,8 @@ class FieldSolver:
         may_assemble = self._inner is self._matrix_free and c * self._rate > 0 and not self._wishes
         operator.c, operator.damping = c, damping
         try:
-            plain = damping is None or (may_assemble and self._diagonal and spread < _MILD_SPREAD)
-            krylov = self._inner if plain else self._damped
-            return krylov.solve(rhs, _PATIENCE if may_assemble else None)
+            krylov = self._inner if damping is None else self._damped
+            return krylov.solve(rhs, PATIENCE if may_assemble else None)
         except RunError as error:
             if isinstance(error, BlowUpError) or not may_assemble:
                 raise

@@ -17,7 +17,7 @@ type Action = Callable[[np.ndarray, np.ndarray], None]
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 # Beyond these, the squares in a norm leave the range of doubles.
-_NEGLIGIBLE, LARGEST = 1e-140, 1e140
+NEGLIGIBLE, LARGEST = 1e-140, 1e140
 _NEEDS_NO_MATRIX = (
     "ksp_rtol",
     "ksp_atol",
@@ -100,7 +100,7 @@ class Krylov:
         self._solution, self._rhs = matrix.createVecs()
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOperators(matrix)
-        self.ksp.setTolerances(rtol=tolerance, atol=_NEGLIGIBLE, max_it=2000)
+        self.ksp.setTolerances(rtol=tolerance, atol=NEGLIGIBLE, max_it=2000)
         self.ksp.setOptionsPrefix(prefix := f"fhn{next(_numbers)}_")
         if preconditioner is not None:
             self.ksp.pc.setType("python")

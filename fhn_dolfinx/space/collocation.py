@@ -1,6 +1,7 @@
 """The rule (points and weights) that defines the inner product of every form and kernel."""
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..case.schema import Space
 from ..errors import InputError
-from ..geometry.shapes import DIMENSION
+from ..geometry.shapes import DIMENSION, vertices
 
 _LAST_SYMMETRIC_RULE = {"triangle": 30, "tetrahedron": 15}
 
@@ -35,10 +36,15 @@ def gauss(shape: str, degree: int) -> Rule:
 def collocation_rule(shape: str, space: Space) -> Rule:
     if space.collocation == "gauss":
         return gauss(shape, space.quadrature_degree or 2 * space.degree)
+    if shape in _LAST_SYMMETRIC_RULE and space.degree == 1:
+        corners = vertices(shape)
+        weights = np.full(len(corners), 1 / math.factorial(len(corners)))
+        return Rule(corners, weights, {"quadrature_degree": 1, "quadrature_rule": "vertex"})
     if shape in _LAST_SYMMETRIC_RULE:
         raise InputError(
-            f'space.collocation: "lobatto" has no rule on a {shape}. Use "gauss", or a mesh of '
-            'quadrilaterals or hexahedra (for a box, mesh.cell_type = "quadrilateral").'
+            f'space.collocation: "lobatto" has no rule of degree {space.degree} on a {shape}. Use '
+            '"gauss", space.degree = 1, or a mesh of quadrilaterals or hexahedra (for a box, '
+            'mesh.cell_type = "quadrilateral").'
         )
     return _product(shape, 2 * space.degree - 1, basix.QuadratureType.gll, "GLL")
 

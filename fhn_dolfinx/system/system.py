@@ -10,6 +10,7 @@ from ..kernels.compiler import Compiler, addresses
 from ..kernels.vectors import Combiner
 from ..solvers.block_solver import AssembledBlocks, BlockSolver, MatrixFreeBlocks
 from ..solvers.field_solver import FieldOperator
+from ..solvers.fused import FusedSolver
 from ..solvers.krylov import Krylov
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
@@ -70,7 +71,7 @@ class System:
         """How fast the quickest field diffuses across a cell."""
         return max((solver.operator.cells.rate for _, solver in self._solvers), default=0.0)
 
-    def correctors(self) -> list[Krylov]:
+    def correctors(self) -> list[Krylov | FusedSolver]:
         owners = [self.blocks] if self.implicit else [solver for _, solver in self._solvers]
         return [krylov for owner in owners for krylov in owner.solvers]
 

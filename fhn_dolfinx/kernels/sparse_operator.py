@@ -1,0 +1,95 @@
+"""M and K of linear simplices, assembled: 24 tetrahedra meet at a node, but its row has 15 entries."""
+
+import numpy as np
+
+from ..geometry.shapes import SIMPLICES
+from ..space.discretisation import Discretisation
+from ..space.window import Window
+from .batches import Kernel
+from .c_text import c_sizes
+from .cell_operator import reference_mass, reference_stiffness
+from .compiler import addresses, c_function, kernel_source
+from .operators import Operator, rough_source
+from .vectors import aligned_zeros
+
+type Arrays = dict[str, np.ndarray]
+
+
+def is_worth_assembling(space: Discretisation) -> bool:
+    """`benchmarks/kernels.py operators` measures it."""
+    domain = space.domain
+    return space.degree == 1 and domain.shape in SIMPLICES and domain.affine and domain.dimension > 1
+
+
+class SparseOperator(Operator):
+    """Each rank's rows are sums over its own cells, in the format of sparse.c."""
+
+    def _kernels(
+        self, metric: np.ndarray, mean_metric: np.ndarray, measure: np.ndarray
+    ) -> tuple[Kernel, Kernel, np.ndarray]:
+        space, builder = self._batches.space, self._batches.compiler
+        self._slice = self._rough_batches.lanes
+        sizes = {"SLICE": self._slice, "DIM": space.domain.dimension, "COLLOCATED": space.collocated}
+        self._library = builder.kernel(f"{c_sizes(**sizes)}\n{kernel_source('assemble.c')}")
+        arrays = self._assembled(np.ascontiguousarray(mean_metric), np.ascontiguousarray(measure))
+
+        rows = np.arange(space.size)
+        diagonal = arrays["starts"][rows // self._slice] + rows % self._slice
+        mass, stiffness = (space.halo.combine(arrays[k][diagonal]) for k in ("mass", "stiffness"))
+        jacobi = {
+            "inverse_mass": (rows < space.owned) * self.unit / mass,
+            "ratio": stiffness / mass / (self.rate or 1),
+        }
+        unused = dict.fromkeys(jacobi, np.zeros(0))
+        exact = sizes, arrays | unused, kernel_source("sparse.c"), space.size
+        rough = sizes, self._in_units(arrays) | jacobi, rough_source("sparse.c"), space.size
+        return (
+            Kernel.compiled(builder, np.float64, *exact),
+            Kernel.compiled(builder, np.float32, *rough),
+            np.ones(space.size),
+        )
+
+    def _in_units(self, arrays: Arrays) -> Arrays:
+        scaled = {}
+        for name, unit in (("mass", self.unit), ("stiffness", self.unit * (self.rate or 1))):
+            scaled[name] = aligned_zeros(arrays[name].shape, np.float32)
+            np.multiply(arrays[name], 1 / unit, out=scaled[name], casting="same_kind")
+        return arrays | scaled
+
+    def _empty(self, lengths: np.ndarray) -> Arrays:
+        """Room for rows of these lengths."""
+        slices = np.pad(lengths, (0, -len(lengths) % self._slice)).reshape(-1, self._slice)
+        starts = self._slice * np.append(0, slices.max(axis=1).cumsum())
+        kinds = {"columns": np.int32, "mass": np.float64, "stiffness": np.float64}
+        return {"starts": starts} | {k: aligned_zeros((starts[-1],), x) for k, x in kinds.items()}
+
+    def _assembled(self, metric: np.ndarray, measure: np.ndarray) -> Arrays:
+        batches, space = self._batches, self._batches.space
+        dofs = np.ascontiguousarray(space.dofs[: len(measure)])
+        first = np.append(0, np.bincount(dofs.ravel(), minlength=space.size).cumsum())
+        around, cursors = np.empty(dofs.size, np.int32), first.copy()
+        c_function(self._library, "find_places", "lppp")(len(dofs), *addresses(dofs, cursors, around))
+
+        by_axes = reference_stiffness(batches)
+        pairs = zip(*np.triu_indices(len(by_axes)), strict=True)
+        stiffness = np.stack([by_axes[a, b] + (a != b) * by_axes[b, a] for a, b in pairs], axis=-1)
+        cells = measure, metric, np.ascontiguousarray(reference_mass(batches)), stiffness.copy()
+        entry_of, self._lengths = np.full((2, space.size), -1, np.int32)
+        links = addresses(dofs, first, around, entry_of, self._lengths)
+        assemble = c_function(self._library, "assemble", "l" + "p" * 13)
+        assemble(space.size, *links, *[0] * 8)
+        arrays = self._empty(self._lengths)
+        assemble(space.size, *links, *addresses(*arrays.values(), *cells))
+        return arrays
+
+    def _restricted_kernels(self, window: Window) -> tuple[Kernel, Kernel]:
+        lengths = self._lengths[window.nodes]
+        arrays = self._empty(lengths)
+        old = (self._exact.arrays[name] for name in arrays)
+        select = c_function(self._library, "select_rows", "l" + "p" * 11)
+        select(window.size, *addresses(window.nodes, window.numbers, lengths, *old, *arrays.values()))
+        jacobi = {name: self.rough.arrays[name][window.nodes] for name in ("inverse_mass", "ratio")}
+        return (
+            self._exact.with_arrays(arrays, window.size),
+            self.rough.with_arrays(self._in_units(arrays) | jacobi, window.size),
+        )
