@@ -147,8 +147,8 @@ def profile():
     system = simulation._problem.system
     parts = {"solves": (system.fields[0].solver, "solve")}
     parts["products with M and K"] = system.fields[0].solver.operator, "add"
-    parts["kinetics"] = system.reaction.at_nodes, "advance"
-    yardstick = simulation._problem.driver.stepper._yardstick
+    parts["kinetics"] = system.kinetics, "advance"
+    yardstick = simulation._problem.driver.stepper.yardstick
     parts["estimates of the error"] = yardstick, "error"
     for name, (owner, method) in parts.items():
 

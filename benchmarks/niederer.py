@@ -76,7 +76,7 @@ def update():
     problem = fhn.Simulation(
         fhn.load_case(SHEET, {"mesh.cells": [51, 48], "time.end": 12})
     )._problem
-    kinetics, ours, theirs = problem.system.reaction.at_nodes, [], []
+    kinetics, ours, theirs = problem.system.kinetics, [], []
     advance = kinetics.advance
 
     def timed(*arguments):

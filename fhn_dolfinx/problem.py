@@ -22,7 +22,7 @@ from .process.clock import Clock
 from .space.discretisation import Discretisation
 from .space.tissue import Tissue
 from .stepping.driver import Driver
-from .stepping.history import Step
+from .stepping.step import Step
 from .storage.checkpoints import stored_fields
 from .storage.choices import stored_choices
 from .system.initial import initial_state, state_of_kinds
@@ -107,7 +107,7 @@ class Problem:
                 stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)
             unsteady = tissue.equations.forced_in_time()
-            self.driver = Driver(case, self.system, state, unsteady=unsteady)
+            self.driver = Driver(case, self.system, state, unsteady=unsteady, has_fronts=self.plan.has_pushed_fronts)
             self.driver.check_stability()
             self.watch = Watch(case, self.system, tissue, self.plan)
         steps = self.driver.planned_steps()
@@ -123,5 +123,5 @@ class Problem:
                     step = next(steps, None)
                     if step is None:
                         return
-                    self.watch.observe(step.t, self.driver.steps, step.state)
+                    self.watch.observe(step)
                 yield step

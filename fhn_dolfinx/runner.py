@@ -197,7 +197,7 @@ class Run:
                 for observer in self._observers.values():
                     observer.observe(step)
                 scheduled |= bool(list(schedule.due(step)))
-                if step.age or step.t == end:  # later levels of a start are already in the history
+                if not step.is_newest or step.t == end:
                     continue
                 now = time.monotonic()
                 overdue = every is None and now - saved > _CHECKPOINT_SECONDS
@@ -265,6 +265,7 @@ class Run:
             **more,
             "time": self._driver.t,
             "steps": self._driver.steps,
+            "windows": self._driver.stepper.memory.get("windows",{}).get("work"),
             "rejected_steps": self._driver.stepper.rejected,
             "unknowns": space.global_size * len(self._case.fields),
             "ranks": self._comm.size,

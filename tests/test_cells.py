@@ -94,7 +94,7 @@ def test_the_tuned_step_equals_the_symbolic_model(target, monkeypatch):
     case = {"mesh": POINT | {"cells": 1000}, "space": space, "time": {"end": 1}}
     case |= {"model": {"kinetics": "ten-tusscher"}, "fields": {"u": {"diffusion": 1}}}
     problem, random = Problem(case), np.random.default_rng(0)
-    equations, kinetics = problem.tissue.equations, problem.system.reaction.at_nodes
+    equations, kinetics = problem.tissue.equations, problem.system.kinetics
     e = problem.driver.history[0] * random.uniform(0.5, 1, problem.system.vector().shape)
     e[0] = [-40, -40 - 1e-9, 15, 15 + 1e-7, -150, 140, *random.uniform(-100, 60, len(e[0]) - 6)]
     known = problem.tissue.constants | dict(zip(equations.fields.values(), e, strict=True))
@@ -150,7 +150,7 @@ def test_the_derivatives_of_a_program_are_those_of_sympy(formula):
 def test_our_exp_and_log_are_right_to_the_last_places():
     program, random = Program(()), np.random.default_rng(0)
     outputs = [program.of(SMOOTH_FUNCTIONS[name](T)) for name in ("exp", "log")]
-    builder = Problem("front").system.reaction.at_nodes._compiler
+    builder = Problem("front").system.kinetics._compiler
     special = [0, 1, -1, 709.7, 710, -740, -800, 5e-324, np.inf, -np.inf, np.nan]
     x = np.r_[special, random.uniform(-700, 700, 9999), np.exp(random.uniform(-700, 700, 9999))]
     x = np.r_[x, 1 + random.uniform(-0.4, 0.5, 9999), 1 + 1e-9]

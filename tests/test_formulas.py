@@ -60,7 +60,7 @@ def test_random_formulas_agree_across_the_back_ends(seed):
     system = fhn.Simulation(case | {"time": {"end": 1}})._problem.system
     state, in_c = system.vector(), system.vector()
     state[:2] = np.reshape(np.meshgrid(*[np.arange(-3, 3.5, 0.5)] * 2), (2, -1))
-    system.reaction.at_nodes.add_rates(in_c, 1.0, 0.0, state)
+    system.kinetics.add_rates(in_c, 1.0, 0.0, state)
 
     rates, space = [field.rate.expression for field in system.fields], system.space
     known = dict(zip(system.equations.fields.values(), state, strict=True))

@@ -7,6 +7,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
+_SHARPNESS = 8.0
+
 
 class Halo:
     """DOLFINx's scatterer works on vectors of its own, so one of those carries the entries.
@@ -52,6 +54,18 @@ class Halo:
             self._ghost_entries[self._ghosts] = values[self._own_ghosts]
             self._vector.scatter_reverse(dolfinx.la.InsertMode.add)
             values[self._own_shared] = self._entries[self._shared]
+
+    def raise_to_largest(self, values: np.ndarray) -> None:
+        """Give every copy of an entry about the largest of all copies, which lie from 0 to 80."""
+        if not self._serial:
+            # The scatterer can only add, but a sum of such powers is close to the largest.
+            powers = np.zeros(len(values))
+            copies = self._own_shared, self._own_ghosts
+            for places in copies:
+                powers[places] = np.expm1(_SHARPNESS * values[places].astype(float))
+            self.combine(powers)
+            for places in copies:
+                values[places] = np.log1p(powers[places]) / _SHARPNESS
 
     def combine(self, values: np.ndarray) -> np.ndarray:
         """Give every copy of an entry the sum of all copies."""

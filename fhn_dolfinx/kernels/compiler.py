@@ -77,8 +77,11 @@ def kernel_source(*names: str) -> str:
 
 def c_function(library: ctypes.CDLL, name: str, signature: str) -> Callable[..., None]:
     """`signature` has a letter for each argument: pointer, long or double."""
-    types = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
-    return ctypes.CFUNCTYPE(None, *(types[letter] for letter in signature))((name, library))
+    function = getattr(library, name)  # which keeps it
+    if function.argtypes is None:
+        types = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
+        function.argtypes, function.restype = [types[letter] for letter in signature], None
+    return function
 
 
 def addresses(*arrays: np.ndarray | None) -> list[int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..geometry.domain import inverses, measures
 from ..space.tissue import Tissue
-from ..space.window import Window
+from ..space.window import Extent, Window
 from .batches import Batches, Kernel
 from .compiler import addresses, c_function, kernel_source
 
@@ -34,6 +34,7 @@ class Operator(abc.ABC):
     ) -> None:
         space, domain = batches.space, tissue.domain
         self._batches, self._rough_batches = batches, rough
+        self._extent: Extent = space
         #: About the mean size of a cell, and so of the entries of M.
         self.unit = rough.unit
         uniform = domain.affine and tissue.diffusion_is_cellwise(field)
@@ -72,6 +73,7 @@ class Operator(abc.ABC):
         """The rows of the window's inner nodes stay as they are, and its rim is fixed."""
         other = self.holding(window.rim, window.nodes)
         other._exact, other.rough = self._restricted_kernels(window)
+        other._extent = window
         return other
 
     def holding(self, fixed: np.ndarray, nodes: np.ndarray | slice = slice(None)) -> Self:
@@ -111,8 +113,14 @@ class Operator(abc.ABC):
             return 0.0
         return spare / (self.rate * self._batches.space.degree**4) if self.rate else math.inf
 
+    def prepare(  # noqa: B027
+        self, c: float, *, is_fresh: bool = False, relief: np.ndarray | None = None
+    ) -> None:
+        """The preconditioner, for this c. If it `is_fresh`, for c × `relief` at each node too."""
+
     def precondition(self, c: float, residual: np.ndarray, out: np.ndarray) -> None:
         """out = nearly (M + cK)⁻¹ residual, on the nodes that are not fixed."""
+        self.prepare(c)
         arrays = addresses(self.weights, None, residual, out, self._work)
         self._act(self.rough.data, self.rough.count, len(out), 1 / self.unit, c * self.rate, *arrays)
 

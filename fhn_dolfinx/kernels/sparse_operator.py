@@ -2,23 +2,15 @@
 
 import numpy as np
 
-from ..geometry.shapes import SIMPLICES
-from ..space.discretisation import Discretisation
 from ..space.window import Window
 from .batches import Kernel
 from .c_text import c_sizes
-from .cell_operator import reference_mass, reference_stiffness
+from .cell_operator import reference_mass, stiffness_by_entry
 from .compiler import addresses, c_function, kernel_source
 from .operators import Operator, rough_source
 from .vectors import aligned_zeros
 
 type Arrays = dict[str, np.ndarray]
-
-
-def is_worth_assembling(space: Discretisation) -> bool:
-    """`benchmarks/kernels.py operators` measures it."""
-    domain = space.domain
-    return space.degree == 1 and domain.shape in SIMPLICES and domain.affine and domain.dimension > 1
 
 
 class SparseOperator(Operator):
@@ -70,10 +62,7 @@ class SparseOperator(Operator):
         around, cursors = np.empty(dofs.size, np.int32), first.copy()
         c_function(self._library, "find_places", "lppp")(len(dofs), *addresses(dofs, cursors, around))
 
-        by_axes = reference_stiffness(batches)
-        pairs = zip(*np.triu_indices(len(by_axes)), strict=True)
-        stiffness = np.stack([by_axes[a, b] + (a != b) * by_axes[b, a] for a, b in pairs], axis=-1)
-        cells = measure, metric, np.ascontiguousarray(reference_mass(batches)), stiffness.copy()
+        cells = measure, metric, reference_mass(batches).copy(), stiffness_by_entry(batches)
         entry_of, self._lengths = np.full((2, space.size), -1, np.int32)
         links = addresses(dofs, first, around, entry_of, self._lengths)
         assemble = c_function(self._library, "assemble", "l" + "p" * 13)

@@ -62,11 +62,12 @@ class Pardon(NamedTuple):
 class Combiner:
     def __init__(self, compiler: Compiler, comm: MPI.Comm, owned: int) -> None:
         self._owned = owned
-        library, self._comm = compiler.kernel(kernel_source("bits.h", "combine.c")), comm
-        self._combine = c_function(library, "combine", "lllpppp")
+        library, self._comm = compiler.kernel(kernel_source("bits.h", "combine.c", "roughness.c")), comm
+        self._combine = c_function(library, "combine", "llllpppp")
         self._distances = c_function(library, "distances", "lllllppppppdd")
         self._several = c_function(library, "several_distances", "llllppppp")
         self._extents = c_function(library, "extents", "llppp")
+        self._roughness = c_function(library, "roughness", "llllppppppdd")
         self._slots = np.zeros(_MAX_LEVELS, np.int64)
 
     def owning(self, owned: int) -> "Combiner":
@@ -83,7 +84,8 @@ class Combiner:
         assert rows <= _MAX_ROWS and out.size == rows * levels[0].size
         self._slots[:count] = slots[:count]
         arrays = weights, self._slots, levels, out
-        self._combine(rows, count, levels[0].size, *(array.ctypes.data for array in arrays))
+        stride = levels.strides[0] // levels.itemsize
+        self._combine(rows, count, levels[0].size, stride, *addresses(*arrays))
 
     def distances(
         self,
@@ -125,6 +127,24 @@ class Combiner:
             fields, count, self._owned, size, *addresses(table, self._slots, levels, state, out)
         )
         return self.largest(out[: len(weights)])
+
+    def roughness(
+        self,
+        levels: Sequence[np.ndarray],
+        weights: np.ndarray,
+        allowed: np.ndarray,
+        pardon: Pardon | None = None,
+        nodes: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """Two sums of the levels at each node, over what is `allowed`, in the worst field."""
+        fields, size = levels[0].shape
+        out = np.empty((2, size if nodes is None else len(nodes)), np.float32)
+        scales = np.divide(1, allowed, out=np.zeros(fields), where=allowed > 0)
+        places = np.array(addresses(*levels), np.uintp)
+        kinks, *shares = pardon or (None, 0.0, 0.0)
+        arrays = addresses(nodes, places, weights, scales, kinks, out)
+        self._roughness(fields, len(levels), size, out.shape[1], *arrays, *shares)
+        return out
 
     def peaks(self, state: np.ndarray) -> np.ndarray:
         """Each field's largest magnitude on any rank; infinite if it holds a NaN."""

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..parallel import on_root
-from ..stepping.history import Step
+from ..stepping.step import Step
 from ..storage.files import replace_file
 from ..storage.tables import row_text
 from .beats import Threshold
@@ -33,12 +33,12 @@ class Activations(Observer):
         self.save()
 
     def observe(self, step: Step) -> None:
-        probes, levels = self._probes, step.history.levels
+        probes, row = self._probes, self._row
 
-        def in_every_slot(chosen: np.ndarray) -> np.ndarray:
-            return np.array([probes.own(level[self._row], chosen) for level in levels])
+        def levels(chosen: np.ndarray) -> np.ndarray:
+            return probes.from_nodes(step.levels(row, probes.nodes[chosen]), chosen)
 
-        self._beats.update(step, probes.own(step.state[self._row]), in_every_slot)
+        self._beats.update(step, probes.from_nodes(step.state_at(step.t, [row], probes.nodes)[0]), levels)
 
     def save(self) -> tuple[Memory, Nodal]:
         self._beats.extend(self._comm.allreduce(len(self._beats.times), op=MPI.MAX))

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..stepping.history import Step
+from ..stepping.step import ALL, Nodes, Step
 
 _SAMPLES = np.linspace(-1, 0, 17)  # of a step, back from its end
 # What rises this many times more slowly than an upstroke is a drift, and not yet the beat.
 _DRIFT = 200
 
-type Levels = Callable[[np.ndarray], np.ndarray]  # from places, to every slot's values there
+type Levels = Callable[[np.ndarray], np.ndarray]  # from places, to their values at the step's levels
 
 
 @functools.lru_cache(maxsize=8)
@@ -38,6 +38,10 @@ def _crossing_times(step: Step, levels: np.ndarray, rising: np.ndarray) -> np.nd
     return step.t + s * step.size
 
 
+def _places(among: Nodes, chosen: np.ndarray) -> np.ndarray:
+    return chosen if isinstance(among, slice) else among[chosen]
+
+
 class Beats:
     """`times[beat, 0]` are activations and `times[beat, 1]` recoveries; NaN until they happen.
 
@@ -54,13 +58,14 @@ class Beats:
         #: Further rows over the places, which a restart needs.
         self.memory = np.empty((0, len(values)))
 
-    def update(self, step: Step, values: np.ndarray, levels: Levels) -> None:
+    def update(self, step: Step, values: np.ndarray, levels: Levels, among: Nodes = ALL) -> None:
+        """`values` and `levels` are those of the places `among` all."""
         above = values >= self._threshold
-        places = np.flatnonzero(above != self._above)
-        self._above = above
-        if len(places):
-            rising = above[places]
-            times = _crossing_times(step, levels(places)[step.slots] - self._threshold, rising)
+        crossed = np.flatnonzero(above != self._above[among])
+        if len(crossed):
+            places, rising = _places(among, crossed), above[crossed]
+            times = _crossing_times(step, levels(crossed) - self._threshold, rising)
+            self._above[places] = rising
             self._counts[places] += rising
             beats = self._counts[places] - 1
             self.extend(beats.max() + 1)
@@ -93,8 +98,9 @@ class Repolarising(Beats):
         zeros = np.zeros_like(values)
         self.memory = np.array([values, *[zeros] * 5]) if memory is None else memory
 
-    def update(self, step: Step, values: np.ndarray, levels: Levels) -> None:
-        foot, since, start, peak, is_excited, is_pending = self.memory
+    def update(self, step: Step, values: np.ndarray, levels: Levels, among: Nodes = ALL) -> None:
+        memory = self.memory if isinstance(among, slice) else self.memory.take(among, axis=1)
+        foot, since, start, peak, is_excited, is_pending = memory
         threshold, above = self._threshold, values >= self._threshold
         drifting = values - foot <= self._drift * (threshold - foot).clip(0) * (step.t - since)
         ending = (is_excited > 0) & (values < (threshold + start) / 2)
@@ -103,22 +109,27 @@ class Repolarising(Beats):
         np.copyto(since, step.t, where=following)
         is_excited[ending] = 0
 
-        def crossings(places: np.ndarray, level: np.ndarray | float, rising: bool) -> np.ndarray:
-            return _crossing_times(step, levels(places)[step.slots] - level, np.array(rising))
+        def note(chosen: np.ndarray, level: np.ndarray | float | None, *, rising: bool) -> None:
+            places, times = _places(among, chosen), np.array(np.nan)
+            if level is not None:
+                times = _crossing_times(step, levels(chosen) - level, np.array(rising))
+            self._counts[places] += rising
+            self.extend(self._counts[places].max())
+            self.times[self._counts[places] - 1, 1 - rising, places] = times
 
-        if len(begun := np.flatnonzero(above & ~self._above & (is_excited == 0))):
-            self._counts[begun] += 1
-            self.extend(self._counts[begun].max())
-            self.times[self._counts[begun] - 1, 0, begun] = crossings(begun, threshold, True)
+        if len(begun := np.flatnonzero(above & ~self._above[among] & (is_excited == 0))):
+            note(begun, threshold, rising=True)
             start[begun], peak[begun], is_excited[begun] = foot[begun], -np.inf, 1
-        self._above = above
+        self._above[among] = above
         if len(higher := np.flatnonzero((is_excited > 0) & (values > peak))):
             peak[higher], is_pending[higher] = values[higher], 1
-            self.times[self._counts[higher] - 1, 1, higher] = np.nan
+            note(higher, None, rising=False)
         level = peak - self._share * (peak - start)
         if len(ended := np.flatnonzero((is_pending > 0) & (values < level))):
-            self.times[self._counts[ended] - 1, 1, ended] = crossings(ended, level[ended], False)
+            note(ended, level[ended], rising=False)
             is_pending[ended] = 0
+        if memory is not self.memory:
+            self.memory[:, among] = memory
 
 
 class Threshold(NamedTuple):

@@ -12,7 +12,7 @@ from ..parallel import collectively
 from ..space.collocation import gauss
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
-from ..stepping.history import Step
+from ..stepping.step import Step
 from .observer import Memory, Nodal, Observer
 
 

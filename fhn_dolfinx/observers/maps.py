@@ -1,5 +1,6 @@
 """maps.vtkhdf: activation, recovery, duration and conduction velocity, a frame for each beat."""
 
+from functools import partial
 from pathlib import Path
 
 from mpi4py import MPI
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..geometry import shapes
 from ..geometry.domain import inverses
-from ..stepping.history import Step
+from ..stepping.step import Step
 from ..storage.layout import Layout
 from ..storage.vtkhdf import Series, series_bytes
 from .beats import Threshold
@@ -32,8 +33,8 @@ class Maps(Observer):
         self._beats = self._threshold.beats(state[self._row], nodal.get("times"), nodal.get("more"))
 
     def observe(self, step: Step) -> None:
-        levels = step.history.levels[:, self._row]
-        self._beats.update(step, step.state[self._row], lambda nodes: levels[:, nodes])
+        for nodes, own in step.pieces():
+            self._beats.update(own, own.state[self._row], partial(own.levels, self._row), nodes)
 
     def save(self) -> tuple[Memory, Nodal]:
         beats, space = self._beats, self._space

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..stepping.history import Step
+from ..stepping.step import Step
 from ..storage.checkpoints import Nodal
 
 type Memory = dict[str, Any]  # fit for JSON; rank 0's is stored

@@ -8,6 +8,7 @@ from ..errors import InputError
 from ..geometry import shapes
 from ..geometry.location import locate
 from ..space.discretisation import Discretisation
+from ..stepping.step import Step
 from .tables import TableSampler
 
 
@@ -18,13 +19,16 @@ class PointValues:
         self._comm, self.points = space.comm, points
         location = locate(space.domain, points)
         self.found, self.indices = location.found, location.indices
-        self._dofs = space.dofs[location.cells].astype(np.intp)
+        self.nodes = space.dofs[location.cells].astype(np.intp)
         self._basis = shapes.basis(space.element, location.reference)
         self._owners = np.concatenate(self._comm.allgather(self.indices))
 
-    def own(self, vectors: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+    def own(self, vectors: np.ndarray) -> np.ndarray:
         """(..., nodes) → (..., own points)"""
-        nodal = vectors.take(self._dofs[chosen], axis=-1)
+        return self.from_nodes(vectors.take(self.nodes, axis=-1))
+
+    def from_nodes(self, nodal: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The same, from the values at `nodes[chosen]`."""
         return np.einsum("...pn,pn->...p", nodal, self._basis[chosen])
 
     def collect(self, own: np.ndarray) -> np.ndarray:
@@ -67,8 +71,15 @@ class Probes(TableSampler):
             for index, (x, y, z) in enumerate(values.points.tolist())
         )
 
+    def observe(self, step: Step) -> None:
+        for t in self._schedule.due(step):
+            self._add(t, self._values.from_nodes(step.state_at(t, self._rows, self._values.nodes)))
+
     def _record(self, t: float, state: np.ndarray) -> None:
-        values = self._values.collect(self._values.own(state))
+        self._add(t, self._values.own(state))
+
+    def _add(self, t: float, own: np.ndarray) -> None:
+        values = self._values.collect(own)
         if self._comm.rank == 0:
             rows = self._template % tuple(values.T.ravel().tolist())
             self._table.add(rows.replace("@", repr(t)))

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..stepping.history import Step
+from ..stepping.step import Step
 from ..storage.tables import Table, row_text
 from .observer import Memory, Nodal, Observer
 

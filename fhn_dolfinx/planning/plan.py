@@ -25,6 +25,8 @@ class Plan:
         self._keeps_degree = "mesh.cells" in chosen or case.space.quadrature_degree is not None
         self.front: dict[str, Any] | None = None
         self.expected_error: dict[str, Any] = {}
+        #: Fronts, and none that its far tail pulls: tissue ahead of them may take long steps.
+        self.has_pushed_fronts = False
         self.harmlessness = 1.0  # see `Demand`
         self.warning: str | None = None
         self.upstroke_rate = 0.0  # see `Firing`; 0 if nothing fires

@@ -156,6 +156,7 @@ class Planner:
                 scales = np.max([beat.scales for beat in self._beats], axis=0)
                 plan.typical = np.maximum(scales, _LEAST_SCALE)
         if fronts := [demand for demand in demands if demand.feature.kind == "front"]:
+            plan.has_pushed_fronts = not any(feature.invades for feature in features)
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(
                 fronts[np.argmax(errors)], edges, max(errors), steps.error(tolerance, features)

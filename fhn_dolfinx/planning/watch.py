@@ -8,12 +8,13 @@ from ..case.schema import Case
 from ..errors import warn
 from ..parallel import collectively
 from ..space.tissue import Tissue
+from ..stepping.step import Step
 from ..system.system import System
 from .modes import SPACINGS, steepness, top_modes
 from .plan import Plan
 from .resolution import RISE, error_at
 
-_EVERY = 25  # steps. A look costs about one
+_EVERY = 25  # steps of the whole mesh. A look costs about one
 _ACTIVE = 0.1  # of the range of its values so far: a field that is flatter says nothing
 _NOISE = 1e-7  # of its peak: what solves in single precision leave in a uniform field
 # What holds for less of the time is a passing edge: of the initial data, or of a stimulus.
@@ -43,13 +44,16 @@ class Watch:
         }
         self.warning: str | None = None
 
-    def observe(self, t: float, steps: int, state: np.ndarray) -> None:
-        memory, end = self.memory, self._case.time.end
-        if steps % _EVERY and t < end and t - memory["t"] < end / 20:
+    def observe(self, step: Step) -> None:
+        memory, t, end = self.memory, step.t, self._case.time.end
+        if not (step.is_newest or step.age):
+            return
+        memory["steps"] = memory.get("steps", 0) + 1
+        if memory["steps"] % _EVERY and t < end and t - memory["t"] < end / 20:
             return
         # While a stimulus starts a wave, its edge is steeper than the wave will be.
         if not (self._plan.front and self._system.sources.is_stimulating):
-            self._look(state, t - memory["t"])
+            self._look(step.state, t - memory["t"])
         memory["t"] = t
         self._warn_once(still_to_come=end - t)
 

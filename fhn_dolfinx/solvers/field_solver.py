@@ -11,11 +11,12 @@ from petsc4py import PETSc
 
 from ..errors import BlowUpError, RunError
 from ..kernels.batches import Batches
-from ..kernels.cell_operator import CellOperator
+from ..kernels.cell_operator import CellOperator, FactorisingOperator
 from ..kernels.operators import Operator
-from ..kernels.sparse_operator import SparseOperator, is_worth_assembling
+from ..kernels.sparse_operator import SparseOperator
 from ..space.assembly import assemble_matrix, fix_rows, widen
 from ..space.boundary import Dirichlet
+from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from ..space.weak_form import WeakForm
 from .fused import FusedSolver
@@ -28,8 +29,20 @@ _MATRIX_FREE_LIMIT = {1: 0.5, 2: 0.5, 3: 200.0}
 DIRECT_LIMIT = {1: 10**9, 2: 400_000, 3: 15_000}
 PATIENCE = 300  # iterations without a matrix, after which one is assembled
 _FAILURES, _RARELY = 3, 20  # the fused solver may fail so often, and once more in so many solves
+import os
+_MOST_FACTORISED = int(os.environ.get("MF", 21))  # nodes of a cell
 _STALE_RATIO = 1.5  # a preconditioner serves while c is within this factor of its own
 _PLATEAU = 12  # solves with one c, after which an exact preconditioner pays
+
+
+def operator_kind(space: Discretisation) -> type[Operator]:
+    """`benchmarks/kernels.py operators` measures each against the others."""
+    domain = space.domain
+    if domain.shape not in ("triangle", "tetrahedron"):
+        return CellOperator
+    if space.degree == 1 and domain.affine:
+        return SparseOperator
+    return FactorisingOperator if space.element.dim <= _MOST_FACTORISED else CellOperator
 
 
 class FieldOperator:
@@ -49,8 +62,7 @@ class FieldOperator:
     ) -> None:
         self.space = space = batches.space
         self.fixed = dirichlet.owned_nodes
-        kind = SparseOperator if is_worth_assembling(space) else CellOperator
-        self.cells: Operator = kind(batches, rough, tissue, field, dirichlet.nodes)
+        self.cells = operator_kind(space)(batches, rough, tissue, field, dirichlet.nodes)
         self.c = 0.0
         self.damping: np.ndarray | None = None
         self._in, self._out = np.zeros((2, space.size))
@@ -162,6 +174,11 @@ class FieldSolver:
     def solvers(self) -> list[Krylov | FusedSolver]:
         assembled = [self._assembled.krylov] if self._assembled else []
         return [self._fused, self._matrix_free, self._damped, *assembled]
+
+    def count_in(self, other: FusedSolver) -> None:
+        """The work of a solver for a part of the mesh."""
+        self._fused.solves += other.solves
+        self._fused.iterations += other.iterations
 
     @property
     def longest_fused(self) -> float:

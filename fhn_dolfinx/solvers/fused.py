@@ -23,6 +23,7 @@ from .krylov import LARGEST, NEGLIGIBLE
 _VECTORS = ("relief", "r", "in", "y", "z", "w", "p", "q", "x")
 _STAGGER = 80  # entries between vectors, so that theirs do not compete for one set of the cache
 _STALLED = 10  # iterations, and a third of those so far, without a new least residual
+_MANY = 0.05  # of the nodes: if so many are strongly damped, the preconditioner is made for them
 _Reason = PETSc.KSP.ConvergedReason
 
 type Facets = Callable[[float, np.ndarray, np.ndarray], None]  # out += c × their terms
@@ -81,6 +82,9 @@ class _Method:
         scale = 2.0 ** round(math.log2(norm))
         self._solve.c = self.c * self._operator.rate
         self._begin(self._at, 1 / scale, load, None if self.damping is None else self.damping.ctypes.data)
+        is_strong = self.damping is not None and self._totals()[0] > _MANY * rhs.size
+        relief = self._vectors["relief"] if is_strong and self._solve.damped else None
+        self._operator.prepare(self.c, is_fresh=is_strong, relief=relief)
         ksp.its, ksp.reason = self._iterate((self.tolerance * norm / scale) ** 2)
         self._finish(self._at, scale / self._operator.unit, solution.array_w.ctypes.data)
 

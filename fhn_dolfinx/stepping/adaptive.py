@@ -1,5 +1,6 @@
 """Choosing the step and the order of BDF from the predictor–corrector difference."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -8,10 +9,13 @@ import numpy as np
 
 from ..case.schema import Time
 from ..errors import BlowUpError
+from ..system.part import Part
+from ..system.system import System
 from .bdf import Bdf
 from .cell_yardstick import CellYardstick
 from .grids import Segment
-from .history import History, Step
+from .history import History
+from .step import Step
 from .yardstick import Yardstick
 
 _SAFETY = 0.85
@@ -37,70 +41,83 @@ class AdaptiveSteps:
     def __init__(self, scheme: Bdf, time: Time, *, unsteady: bool) -> None:
         self._scheme, self._max_order = scheme, scheme.order
         # A formula in t can switch on at any moment, unannounced.
-        self._longest = time.max_step or (time.end / 100 if unsteady else math.inf)
+        self.longest = time.max_step or (time.end / 100 if unsteady else math.inf)
         self.memory: dict[str, Any] = {}  # all that a restart needs
-        self._yardstick: Yardstick | CellYardstick
+        self.yardstick: Yardstick | CellYardstick
         if scheme.system.typical is None:
-            self._yardstick = Yardstick(scheme.system, time, self.memory, unsteady=unsteady)
+            self.yardstick = Yardstick(scheme.system, time, self.memory, unsteady=unsteady)
         else:
-            self._yardstick = CellYardstick(scheme.system, time, self.memory)
-        self.rejected = self._failures = 0
+            self.yardstick = CellYardstick(scheme.system, time, self.memory)
+        self.rejected = 0
 
     def cross(self, segment: Segment, t: float, history: History) -> Iterator[Step]:
-        memory, end = self.memory, segment.end
+        self.begin(history, t, segment.end)
+        while t < segment.end:
+            step = self.step(self._scheme.system, history, t, segment.end)
+            t = step.t
+            yield step
+
+    def begin(self, history: History, t: float, end: float) -> None:
+        """A segment, or the rest of one."""
         if len(history) == 1:
-            self._begin(history, t, min((end - t) / _FEWEST_STEPS, self._longest))
-        elif not self._yardstick.is_ready:
-            self._review(history[0], t, memory["size"])
-        while t < end:
-            size, order, remaining = memory["size"], memory["order"], end - t
+            longest = min((end - t) / _FEWEST_STEPS, self.longest)
+            self.memory.update(size=self.yardstick.begin(history[0], t, longest), order=1, held=0)
+        if len(history) == 1 or not self.yardstick.is_ready:
+            self.review(history[0], t, self.memory["size"])
+
+    def step(self, part: System | Part, history: History, t: float, end: float) -> Step:
+        """The next one that is accepted. On a part, reviews of the kinetics are put off."""
+        memory, yardstick, remaining = self.memory, self.yardstick, end - t
+        is_whole = part is self._scheme.system
+        for failures in itertools.count(1):
+            size, order = memory["size"], memory["order"]
             if remaining < 2 * size:  # no sliver at the end
                 size = remaining if remaining <= size * (1 + 1e-9) else remaining / 2
             arrival = end if size == remaining else t + size
             size = arrival - t
             if size <= max(4 * math.ulp(t), _SHORTEST * remaining):
                 raise BlowUpError
-            self._scheme.order, history.depth = order, min(order + 2, self._max_order + 1)
+            history.depth = min(order + 2, self._max_order + 1)
             try:
-                state = self._scheme.advance(history, arrival, size)
-                self._yardstick.measure(state, history[0], size)
+                state = self._scheme.step(part, history, arrival, size, order)
+                yardstick.measure(part, state, history[0], size)
             except BlowUpError:
-                self._reject(size, math.inf, order)
+                self._reject(size, math.inf, order, failures)
                 continue
-            error = self._yardstick.error(history, state, size, order + 1) / (order + 1)
-            memory["held"] += 1
-            if error > 1:
-                self._reject(size, error, order if len(history) > 1 else 0)
-                if self._failures == 1 and memory["reviewed_size"] > 4 * size:
-                    self._review(history[0], t, size)  # near a blow-up, no step is held
-                continue
-            self._yardstick.accept(size)
-            memory["unreviewed"] += 1
-            if memory["held"] > order and remaining >= 2 * memory["size"]:
-                self._reconsider(history, state, arrival, size)
-            self._scheme.accept(history, state, size)
-            t, self._failures = arrival, 0
-            yield Step(t, size, order, history)
+            error = yardstick.error(history, state, size, order + 1) / (order + 1)
+            if error <= 1:
+                break
+            self._reject(size, error, order if len(history) > 1 else 0, failures)
+            if is_whole and failures == 1 and memory["reviewed_size"] > 4 * size:
+                self.review(history[0], t, size)  # near a blow-up, no step is held
+        yardstick.accept(size)
+        memory["held"] += 1
+        memory["unreviewed"] += 1
+        if memory["held"] > order and remaining >= 2 * memory["size"]:
+            self._reconsider(history, state, arrival, size, may_review=is_whole)
+        history.push(state, size)
+        part.kinetics.keep_evaluation()
+        return Step(arrival, size, order, history)
 
-    def _begin(self, history: History, t: float, longest: float) -> None:
-        self.memory.update(size=self._yardstick.begin(history[0], t, longest), order=1, held=0)
-        self._review(history[0], t, self.memory["size"])
+    def review_if_due(self, state: np.ndarray, t: float, size: float) -> None:
+        ratio = size / self.memory["reviewed_size"]
+        if max(ratio, 1 / ratio) > _REVIEW_GROWTH or self.memory["unreviewed"] > _REVIEW_STEPS:
+            self.review(state, t, size)
 
-    def _review(self, state: np.ndarray, t: float, size: float) -> None:
-        self._yardstick.review(state, t, size)
+    def review(self, state: np.ndarray, t: float, size: float) -> None:
+        self.yardstick.review(state, t, size)
         self.memory.update(reviewed_size=size, unreviewed=0)
 
-    def _reject(self, size: float, error: float, order: int) -> None:
+    def _reject(self, size: float, error: float, order: int, failures: int) -> None:
         self.rejected += 1
         factor = max(_reach(error, order), 0.2 if order else 1e-4)
-        # Repeated failures mean that the history is too rough for this order.
-        self._failures += 1
         self.memory.update(size=size * _on_ladder(factor), held=0)
-        if order > 1 and self._failures > (1 if order > 2 else 3):
+        # Repeated failures mean that the history is too rough for this order.
+        if order > 1 and failures > (1 if order > 2 else 3):
             self.memory["order"] -= 1
 
-    def _reconsider(self, history: History, state: np.ndarray, t: float, size: float) -> None:
-        memory, order, yardstick = self.memory, self.memory["order"], self._yardstick
+    def _reconsider(self, history: History, state: np.ndarray, t: float, size: float, *, may_review: bool) -> None:
+        memory, order, yardstick = self.memory, self.memory["order"], self.yardstick
         highest = min(order + 1, self._max_order, len(history) - 1)
         orders = range(max(order - 1, min(order, yardstick.least_order)), highest + 1)
         counts = range(orders.start, orders.stop + 1)
@@ -108,13 +125,11 @@ class AdaptiveSteps:
             zip(counts, yardstick.differences(history, state, size, counts), strict=True)
         )
         reach = {k: _reach(differences[k + 1] / (k + 1), k) for k in orders}
-        wanted = size * max(min(reach[k], _MAX_GROWTH[k]) for k in orders)
-        ratio = wanted / memory["reviewed_size"]
-        if max(ratio, 1 / ratio) > _REVIEW_GROWTH or memory["unreviewed"] > _REVIEW_STEPS:
-            self._review(state, t, wanted)
+        if may_review:
+            self.review_if_due(state, t, size * max(min(reach[k], _MAX_GROWTH[k]) for k in orders))
         # The error of the extrapolated kinetics is smooth, so the next difference does not show it.
         reach = {k: min(reach[k], _reach(yardstick.gain(size) * differences[k], k)) for k in orders}
-        most = min(yardstick.reach_of_jumps(), 2 ** (1 / _RUNGS) * self._longest / size)
+        most = min(yardstick.reach_of_jumps(), 2 ** (1 / _RUNGS) * self.longest / size)
         allowed = {
             k: min(reach[k], yardstick.longest_step(k) / size, _MAX_GROWTH[k], most) for k in orders
         }
@@ -128,5 +143,5 @@ class AdaptiveSteps:
         growth = allowed[best]
         if best > order:  # the history still carries the lower order's error
             growth = min(growth, max(reach[order], 1))
-        proposal = min(memory["size"] * _on_ladder(growth), self._longest)
+        proposal = min(memory["size"] * _on_ladder(growth), self.longest)
         memory.update(size=proposal, order=best, held=0)

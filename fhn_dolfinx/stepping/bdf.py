@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from ..system.part import Part
 from ..system.system import System
 from .history import History
 from .polynomials import slope_weights, value_weights
@@ -38,24 +39,25 @@ class Bdf(Scheme):
         self.start_steps = order if order > 2 else order - 1
 
     def advance(self, history: History, t: float, size: float, corrects: bool = True) -> np.ndarray:
-        c, rows = _formula(
-            tuple(history.offsets[: self.order + 1]), size, self.order, self._damping
-        )
+        return self.step(self.system, history, t, size, self.order)
+
+    def step(self, part: System | Part, history: History, t: float, size: float, order: int) -> np.ndarray:
+        """The state at `t`, in the history's spare slot."""
+        c, rows = _formula(tuple(history.offsets[: order + 1]), size, order, self._damping)
         state = history.spare()
-        self.system.advance(c, t, history.addresses(rows.shape[1]), rows, state, self.order, size)
+        part.advance(c, t, history.addresses(rows.shape[1]), rows, state, order, size)
         return state
 
     def accept(self, history: History, state: np.ndarray, size: float) -> None:
         super().accept(history, state, size)
-        kinetics = self.system.reaction.at_nodes
-        kinetics.last_evaluated_at(kinetics.extrapolated)
+        self.system.kinetics.keep_evaluation()
 
     def start(self, history: History, times: list[float], sizes: list[float]) -> None:
         if self.order == 2:
             super().start(history, times, sizes)
         else:
             self._start_by_sweeps(history, times, sizes)
-        self.system.reaction.at_nodes.last_evaluated_at(history[0])
+        self.system.kinetics.last_evaluated_at(history[0])
 
     def _start_by_sweeps(self, history: History, times: list[float], sizes: list[float]) -> None:
         """The first k levels at once, by sweeps of Euler steps that each gain an order.

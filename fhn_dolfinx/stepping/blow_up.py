@@ -49,7 +49,7 @@ class Growth:
         system = self._system
         rows, sizes = (
             [f.row for f in system.fields if f.has_mass],
-            system.reaction.at_nodes.errors.copy(),
+            system.kinetics.errors.copy(),
         )
         sizes[rows] = history.distances_of(rows, (), history[0])
         if (system.combiner.largest(sizes) > _BLOW_UP * np.maximum(typical, 1)).any():

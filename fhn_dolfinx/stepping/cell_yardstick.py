@@ -10,7 +10,10 @@ import numpy as np
 
 from ..case.schema import Time
 from ..errors import BlowUpError
+from ..kernels.vectors import Pardon
 from ..solvers.krylov import LARGEST
+from ..space.window import Window
+from ..system.part import Part
 from ..system.system import System
 from .history import History
 from .polynomials import value_weights
@@ -32,7 +35,7 @@ class CellYardstick:
         assert time.tolerance is not None and system.typical is not None
         self._system, self._tolerance, self._memory = system, time.tolerance, memory
         self._typical = system.typical
-        system.reaction.at_nodes.measures_errors = True
+        system.kinetics.measures_errors = True
         self._with_mass = [field.row for field in system.fields if field.has_mass]
         self._voltage = [field.symbol for field in system.fields].index(system.equations.voltage)
 
@@ -57,18 +60,25 @@ class CellYardstick:
         lowest = min(self._memory.get("lowest", math.inf), float(extents.lowest[0]))
         return lowest, max(self._memory.get("highest", -math.inf), float(extents.highest[0]))
 
-    def measure(self, state: np.ndarray, last: np.ndarray, size: float) -> None:
-        self._span = lowest, highest = self._extent(state)
-        height = self._typical[self._voltage]
+    def measure(self, part: System | Part, state: np.ndarray, last: np.ndarray, size: float) -> None:
+        self._span, self._kinetics = self._extent(state), part.kinetics
+        self._allowed = self.allowed(size)
+
+    def allowed(self, size: float) -> np.ndarray:
+        (lowest, highest), height = self._span, self._typical[self._voltage]
         share = min(max(_EVEN_STEP / size, _LEAST_SHARE), _MOST_SHARE)
-        self._allowed = self._tolerance * share * self._typical
+        allowed = self._tolerance * share * self._typical
         moved = min(max(highest - lowest, _QUIET * height), height)
-        self._allowed[self._voltage] = self._tolerance * min(share, 1) * moved
+        allowed[self._voltage] = self._tolerance * min(share, 1) * moved
+        return allowed
+
+    def pardon(self) -> Pardon | None:
+        return None
 
     def error(self, history: History, state: np.ndarray, size: float, levels: int) -> float:
         """`difference` from the corrector's guess, which it has measured for most fields."""
         weights = value_weights(history.offsets[:levels], size)
-        distances = self._system.reaction.at_nodes.errors.copy()
+        distances = self._kinetics.errors.copy()
         distances[self._with_mass] = history.distances_of(self._with_mass, weights, state)
         return float((self._system.combiner.largest(distances) / self._allowed).max())
 
@@ -87,6 +97,11 @@ class CellYardstick:
 
     def longest_step(self, order: int) -> float:
         return math.inf
+
+    def review_outside(
+        self, window: Window, state: np.ndarray, t: float, size: float, order: int
+    ) -> tuple[float, float]:
+        return 0.0, math.inf
 
     def reach_of_jumps(self) -> float:
         return math.inf

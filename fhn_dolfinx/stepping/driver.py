@@ -8,35 +8,43 @@ import numpy as np
 from ..case.schema import Case
 from ..errors import BlowUpError, InputError, RunError
 from ..solvers.spectrum import largest_eigenvalue
+from ..system.part import can_be_parted
 from ..system.system import System
 from .adaptive import AdaptiveSteps
 from .bdf import Bdf
 from .blow_up import cause_with_adaptive_steps, remedy_for_fixed_steps
 from .fixed import FixedSteps
 from .grids import same_time, segments
-from .history import History, Step
+from .history import History
+from .step import Step
 from .leapfrog import Leapfrog
 from .stabilised import Stabilised
+from .windows import WindowedSteps
 
 SCHEMES = {"leapfrog": Leapfrog, "stabilised": Stabilised}  # besides bdf, which takes an order
+_FEWEST_UNKNOWNS = 40_000  # with fewer, making windows costs more than they save
 
 
 class Driver:
-    def __init__(self, case: Case, system: System, state: np.ndarray, *, unsteady: bool) -> None:
+    def __init__(self, case: Case, system: System, state: np.ndarray, *, unsteady: bool, has_fronts: bool) -> None:
         self._case, self._system = case, system
         time = case.time
         bdf = Bdf(system, time.order, time.damping or 0.0) if time.order else None
         scheme = bdf or SCHEMES[str(time.method)](system)
-        self.history = History(state, scheme.order + 1, system.combiner)
-        self.stepper: AdaptiveSteps | FixedSteps = FixedSteps(scheme, time)
+        self.history = History(state.shape, scheme.order + 1, system.combiner)
+        self.history[0][:] = state
+        self.stepper: AdaptiveSteps | WindowedSteps | FixedSteps = FixedSteps(scheme, time)
         if bdf and time.tolerance:
             self.stepper = AdaptiveSteps(bdf, time, unsteady=unsteady)
+            is_large = system.space.global_size * len(system.fields) >= _FEWEST_UNKNOWNS
+            if has_fronts and is_large and can_be_parted(system):
+                self.stepper = WindowedSteps(bdf, self.stepper)
         self.t, self.steps = 0.0, 0
-        system.reaction.at_nodes.last_evaluated_at(state)
+        system.kinetics.last_evaluated_at(state)
 
     def planned_steps(self) -> tuple[int, float] | None:
         """The number of steps and the longest, if they are fixed."""
-        if isinstance(self.stepper, AdaptiveSteps):
+        if not isinstance(self.stepper, FixedSteps):
             return None
         count, longest = 0, 0.0
         for segment in segments(self._case.stimulus, self._case.time.end):
@@ -96,15 +104,16 @@ class Driver:
 
     def arrays(self) -> dict[str, np.ndarray | list[np.ndarray]]:
         """The rest of it. `levels` lists the states from the newest back."""
-        jumps = self._system.reaction.at_nodes.jumps
+        jumps = self._system.kinetics.jumps
         levels = [self.history[age] for age in range(len(self.history))]
-        return {"levels": levels, **(jumps._asdict() if jumps else {})}
+        own = self.stepper.arrays() if isinstance(self.stepper, WindowedSteps) else {}
+        return {"levels": levels, **(jumps._asdict() if jumps else {}), **own}
 
     def restore(
         self, memory: dict[str, Any], arrays: dict[str, np.ndarray], *, same_scheme: bool
     ) -> None:
         """Another scheme starts afresh from the newest level."""
-        levels, kinetics = arrays["levels"], self._system.reaction.at_nodes
+        levels, kinetics = arrays["levels"], self._system.kinetics
         levels = levels if same_scheme else levels[:1]
         kinetics.last_evaluated_at(arrays.get("previous", levels[0]))
         if kinetics.jumps and "kinks" in arrays:
@@ -113,7 +122,10 @@ class Driver:
         self.stepper.rejected = memory["rejected"]
         self.stepper.memory.update(memory["controller"] if same_scheme else {})
         self.history.forget()
+        self.history.depth = self.history.capacity
         for level in levels[::-1]:
             self.history.push(level, 1.0)
         del self.history.slots[len(levels) :]
         self.history.offsets = memory["offsets"][: len(levels)]
+        if same_scheme and isinstance(self.stepper, WindowedSteps):
+            self.stepper.restore(arrays)

@@ -6,7 +6,8 @@ from typing import Any
 from ..case.schema import Time
 from .blow_up import Growth
 from .grids import Grid, Segment
-from .history import History, Step
+from .history import History
+from .step import Step
 from .scheme import Scheme
 
 

@@ -1,12 +1,11 @@
-"""The last few time levels, and the accepted step that observers are told of."""
+"""The last few time levels."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..kernels.vectors import Combiner, Distances, Pardon
-from .polynomials import value_weights
 
 
 class History:
@@ -15,13 +14,13 @@ class History:
     Offsets are sums of steps, not differences of times, so they stay exact late in a run.
     """
 
-    def __init__(self, state: np.ndarray, capacity: int, combiner: Combiner) -> None:
-        self._combiner = combiner
-        self.levels = np.zeros((capacity + 1, *state.shape))
+    def __init__(self, shape: tuple[int, ...], capacity: int, combiner: Combiner) -> None:
+        """It starts with one level of zeros."""
+        self._combiner, self.capacity = combiner, capacity
+        self.levels = np.zeros((capacity + 1, *shape))
         self._addresses = [level.ctypes.data for level in self.levels]
         #: How many are kept. A slot that is never used takes no memory.
         self.depth = capacity
-        self.levels[0] = state
         self.slots, self.offsets = [0], [0.0]
 
     def __len__(self) -> int:
@@ -55,6 +54,20 @@ class History:
         """out[i] = Σ rows[i][age] × the level of that age."""
         self._combiner(np.ascontiguousarray(rows, float), self.slots, self.levels, out)
 
+    def combined(self, weights: Sequence[float], rows: Sequence[int]) -> np.ndarray:
+        """Σ weights[age] × the level of that age, for some fields."""
+        out = np.empty((len(rows), self.levels.shape[2]))
+        for row, values in zip(rows, out, strict=True):
+            self._combiner(np.array([weights]), self.slots, self.levels[:, row], values)
+        return out
+
+    def preview(self, size: float) -> "History":
+        """As it will be once the spare slot is pushed. The two share their levels."""
+        other = copy.copy(self)
+        other.depth = len(self) + 1
+        other.push(self.spare(), size)
+        return other
+
     def distances(
         self, weights: Sequence[float], state: np.ndarray, pardon: Pardon | None = None
     ) -> Distances:
@@ -72,44 +85,3 @@ class History:
         self, weights: Sequence[Sequence[float]], state: np.ndarray
     ) -> np.ndarray:
         return self._combiner.several_distances(weights, self.slots, self.levels, state)
-
-
-@dataclass(frozen=True)
-class Step:
-    """An accepted step to `t`, with the scheme's polynomial over it. Valid until the next one."""
-
-    t: float
-    size: float
-    order: int
-    history: History
-    age: int = 0  # of the level at `t`: a start makes several levels at once
-    ends_interval: bool = True  # whether `t` is one of the paper's levels t_n
-
-    @property
-    def state(self) -> np.ndarray:
-        return self.history[self.age]
-
-    @property
-    def slots(self) -> list[int]:
-        """The levels through which the polynomial passes."""
-        return self.history.slots[: self.order + 1]
-
-    @property
-    def offsets(self) -> list[float]:
-        """Their times, relative to `t`."""
-        offsets = self.history.offsets
-        return [offset - offsets[self.age] for offset in offsets[: self.order + 1]]
-
-    def weights(self, t: float) -> list[float]:
-        return value_weights(self.offsets, t - self.t)
-
-    def state_at(self, t: float, rows: list[int]) -> np.ndarray:
-        """Of the fields with these rows."""
-        is_whole = rows == list(range(len(self.state)))
-        if t == self.t:
-            return self.state if is_whole else self.state[rows]
-        if not is_whole:
-            return np.tensordot(self.weights(t), self.history.levels[np.ix_(self.slots, rows)], 1)
-        state = np.empty_like(self.state)
-        self.history.combine([self.weights(t)], state)
-        return state

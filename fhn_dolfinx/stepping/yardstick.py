@@ -12,6 +12,8 @@ from ..case.schema import Time
 from ..errors import BlowUpError
 from ..kernels.vectors import Pardon
 from ..solvers.krylov import LARGEST
+from ..space.window import Window
+from ..system.part import Part
 from ..system.system import System
 from .history import History
 from .polynomials import value_weights
@@ -65,10 +67,10 @@ class Yardstick:
         # With one level to go by, the whole change counts as error.
         return min(self._tolerance * self._memory["moment"], longest)
 
-    def measure(self, state: np.ndarray, last: np.ndarray, size: float) -> None:
+    def measure(self, part: System | Part, state: np.ndarray, last: np.ndarray, size: float) -> None:
         """Find the error that each field may have in this step."""
         memory = self._memory
-        self._extents = extents = self._system.combiner.extents(state, last)
+        self._extents = extents = part.combiner.extents(state, last)
         if not extents.peaks.max() < LARGEST:
             raise BlowUpError
         travelled = np.subtract(memory["highest"], memory["lowest"])
@@ -82,16 +84,25 @@ class Yardstick:
         # A field that turns round stands still for a step.
         self._movements = np.maximum(movements, _TURNING * np.array(memory.get("movements", 0)))
         self._noise = np.maximum(memory["noise"], _ROUNDING * extents.peaks)
-        kinetics = self._system.reaction.at_nodes
+        kinetics = part.kinetics
         if kinetics.jumps:
             # Along a front, jumps are placed to second order, so that a kink may be the root of
             # the tolerance. Where many nodes jump at once, their errors do not even out.
             at_once = max(kinetics.jumped_share(), _FADING * memory.get("at_once", 0))
             share = max(math.sqrt(self._tolerance), at_once)
             self._pardon, self._at_once = Pardon(kinetics.jumps.kinks, _RINGING, share), at_once
-            self._kinks = self._system.peaks(kinetics.jumps.kinks) * self._diffuses
+            self._kinks = part.combiner.peaks(kinetics.jumps.kinks) * self._diffuses
         self._allowed = self._tolerance * np.maximum(ranges, self._movements)
         self._allowed += _ABOVE_NOISE * self._noise
+
+    def allowed(self, size: float) -> np.ndarray:
+        """For each field, in a step of this size after the one that was last measured."""
+        return self._allowed
+
+    def pardon(self) -> Pardon | None:
+        """Of the kinks in the whole system's last step."""
+        jumps = self._system.kinetics.jumps
+        return Pardon(jumps.kinks, _RINGING, math.sqrt(self._tolerance)) if jumps else None
 
     def differences(
         self, history: History, state: np.ndarray, size: float, counts: range
@@ -156,10 +167,23 @@ class Yardstick:
         return self._memory["gain_rate"] * size
 
     def longest_step(self, order: int) -> float:
-        """One that follows a growing mode to the tolerance, though it is yet too small to see."""
-        growth, exchange = self._memory["growth"], self._memory["exchange_rate"]
+        return self._longest(self._memory["growth"], self._memory["exchange_rate"], order)
+
+    def _longest(self, growth: float, exchange: float, order: int) -> float:
+        """A step that follows a growing mode to the tolerance, though it is yet too small to see."""
         rate = max(growth / (2 * self._tolerance) ** (1 / (order + 1)), exchange / _MOST_EXCHANGE)
         return 1 / rate if rate else math.inf
+
+    def review_outside(
+        self, window: Window, state: np.ndarray, t: float, size: float, order: int
+    ) -> tuple[float, float]:
+        """The `gain` and the `longest_step` of the other nodes, for steps of about this size."""
+        sample, memory = self._system.sample, self._memory
+        jacobians = sample.jacobians(state, t)
+        jacobians[~sample.lie_apart_from(window.numbers)] = 0
+        _, growth = sample.rates(jacobians, state, np.subtract(memory["highest"], memory["lowest"]))
+        gain, loops = sample.gains(jacobians, size / 2, has_diagonal=self._reaction == "diagonal")
+        return gain, self._longest(growth, loops / size, order)
 
     def reach_of_jumps(self) -> float:
         """The factor by which the step may change, for the jumps in the rates of diffusing fields.

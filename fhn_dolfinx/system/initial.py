@@ -130,7 +130,7 @@ def _check_rates(system: System, tissue: Tissue, state: np.ndarray) -> None:
         integrated.add(load, 1.0, 0.0, state)
     system.sources.add(load, 1.0, 0.0)
     terms = [*equations.exact.values(), *equations.amplitudes]
-    is_finite = not space.comm.allreduce(not system.reaction.at_nodes.are_finite(state, 0.0))
+    is_finite = not space.comm.allreduce(not system.kinetics.are_finite(state, 0.0))
     is_finite &= bool(np.isfinite(system.peaks(load)).all())
     if not is_finite:
         terms += [*equations.reaction.values(), *equations.source.values()]

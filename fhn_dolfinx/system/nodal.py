@@ -1,5 +1,6 @@
 """The kinetics at the nodes: their rates and slopes, and their part of a corrector."""
 
+import copy
 import ctypes
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,6 +14,7 @@ from ..kernels.compiler import Compiler, addresses
 from ..kernels.corrector import Corrector, Rates, Role
 from ..kernels.loads import Hoisting
 from ..space.tissue import Tissue
+from ..space.window import Extent, Window
 from .fields import Field
 
 # By order: the decay in a step, as cσ, that a field with a mass leaves explicit. That spares most
@@ -61,22 +63,33 @@ class NodalKinetics:
             voltage=equations.voltage,
             blocks=blocks,
         )
+        self.measures_errors = False  # if not, `errors` are only as large as the fields
+        self._make_room(space)
+
+    def _make_room(self, extent: Extent) -> None:
+        count = len(self._rates.fields)
         #: Of the last corrector, in the rows of fields with a mass: the gap with the nodal rates,
         #: and 1 + cσ if they are stiff. Rows that are never written take no memory.
-        self.gap, self.damping, self.extrapolated = np.zeros((3, len(fields), space.size))
+        self.gap, self.damping, self.extrapolated = np.zeros((3, count, extent.size))
         #: For each field without a mass, the most by which it left the guess on this rank.
-        self.errors = np.zeros(len(fields))
-        self.measures_errors = False  # if not, they are only as large as the fields
+        self.errors = np.zeros(count)
         self.jumps: Jumps | None = None
         if self._corrector.places_jumps:
-            self.jumps = Jumps(*np.zeros((2, len(fields), space.size)))
-        self._arguments = step = self._corrector.arguments(space.size)
-        step.owned, step.fading = space.owned, _FADING
+            self.jumps = Jumps(*np.zeros((2, count, extent.size)))
+        self._arguments = step = self._corrector.arguments(extent.size)
+        step.owned, step.fading = extent.owned, _FADING
         step.coefficients, step.errors = addresses(self.coefficients, self.errors)
         step.gap, step.damping = addresses(self.gap, self.damping)
-        if self.jumps or len(self._nodal_rows) < len(fields):
+        if self.jumps or len(self._nodal_rows) < count:
             step.extrapolated = self.extrapolated.ctypes.data
         self._weights = np.ctypeslib.as_array(step.weights)
+
+    def restricted(self, window: Window) -> "NodalKinetics":
+        """Only for `advance`, and what it measures."""
+        other = copy.copy(self)
+        other.coefficients = self.coefficients.take(window.nodes, axis=1)
+        other._make_room(window)
+        return other
 
     @cached_property
     def _values(self) -> Function:
@@ -165,6 +178,12 @@ class NodalKinetics:
     def jumped_share(self) -> float:
         """Of all nodes, those at which the last corrector placed a jump."""
         return self._space.comm.allreduce(self._arguments.jumped) / self._space.global_size
+
+    def keep_evaluation(self) -> None:
+        """The last corrector is accepted."""
+        if self.jumps:
+            self.jumps, self.extrapolated = Jumps(self.extrapolated, self.jumps.kinks), self.jumps.previous
+            self._arguments.extrapolated = self.extrapolated.ctypes.data
 
     def last_evaluated_at(self, state: np.ndarray) -> None:
         if self.jumps:

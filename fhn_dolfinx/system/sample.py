@@ -53,6 +53,10 @@ class Sample:
         jacobians = self._kinetics.jacobians(state, t, self._dofs[:, -1])
         return np.where(np.isfinite(jacobians), jacobians, 0)
 
+    def lie_apart_from(self, numbers: np.ndarray) -> np.ndarray:
+        """Which cells have no node with a number in a window."""
+        return (numbers[self._dofs] < 0).all(axis=1)
+
     def scales(self, jacobians: np.ndarray, c: float, peaks: np.ndarray) -> np.ndarray:
         """Each field's peak, or what the others can make of it in a time c if that is more."""
         couplings = np.abs(_explicit_part(jacobians, c)).max(axis=0, initial=0)

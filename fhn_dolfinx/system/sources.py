@@ -69,6 +69,12 @@ class Sources:
             for steady in (True, False)
             if (form := weak_form.flux(name, steady=steady)) is not None
         ]
+        self._shape = len(names), batches.space.size
+        self._rows = sorted({*rates, *(row for row, _ in self._fluxes)})
+        #: Whether the load changes only when a stimulus is switched.
+        self.is_steady = not any(T in term.expression.free_symbols for term in rates.values())
+        self.is_steady &= all(weak_form.flux(name, steady=False) is None for name in names)
+        self._steady: dict[int, np.ndarray] | None = None
 
     def _place(self, place: Place) -> tuple[sympy.Expr, np.ndarray]:
         """As an expression for `Patches`, and as a mask over the collocation points."""
@@ -99,11 +105,27 @@ class Sources:
         return any(self._active)
 
     def switch(self, active: Sequence[bool]) -> None:
-        self._active = active
+        self._active, self._steady = active, None
         if self._load:
             self._load.switch(active)
 
+    def steady_rows(self) -> dict[int, np.ndarray]:
+        """Of the load, if it `is_steady`."""
+        if self._steady is None:
+            self._steady = {}
+            if self._always_on or self.is_stimulating or self._fluxes:
+                self._integrate(load := np.zeros(self._shape), 1.0, 0.0)
+                self._steady = {row: load[row].copy() for row in self._rows}
+        return self._steady
+
     def add(self, load: np.ndarray, scale: float, t: float) -> None:
+        if not self.is_steady:
+            self._integrate(load, scale, t)
+            return
+        for row, values in self.steady_rows().items():
+            load[row] += scale * values
+
+    def _integrate(self, load: np.ndarray, scale: float, t: float) -> None:
         if self._load and (self._always_on or self.is_stimulating):
             self._load.add(load, scale, t)
         for part in self._remainders:

@@ -50,12 +50,13 @@ class System:
         self.fields = [maker.field(row, name) for row, name in enumerate(self.names)]
         self._solvers = [(field, field.solver) for field in self.fields if field.solver]
         self.reaction = Reaction(maker.batches, tissue, self.fields, blocks)
+        self.kinetics = self.reaction.at_nodes
         self.sources = Sources(case, maker.batches, tissue, self.weak_form)
         self._load = self.vector()
 
     @cached_property
     def sample(self) -> Sample:
-        return Sample(self.space, self._tissue, self.fields, self.reaction.at_nodes)
+        return Sample(self.space, self._tissue, self.fields, self.kinetics)
 
     def vector(self) -> np.ndarray:
         return np.zeros((len(self.fields), self.space.size))
@@ -151,7 +152,7 @@ class System:
         length: float | None = None,
     ) -> None:
         """`correct`, with its three arguments as sums of levels: see `NodalKinetics.advance`."""
-        kinetics = self.reaction.at_nodes
+        kinetics = self.kinetics
         if self.implicit:
             gap, extrapolated, guess = weights
             weights = np.array([gap + guess - extrapolated, extrapolated, extrapolated])
@@ -181,7 +182,7 @@ class System:
             load[field.row, field.dirichlet.nodes] = 0
 
     def _solve_fields(self, c: float, load: np.ndarray, state: np.ndarray, *, damped: bool) -> None:
-        owned, dampings = self.space.owned, self.reaction.at_nodes.damping
+        owned, dampings = self.space.owned, self.kinetics.damping
         for field, solver in self._solvers:
             damping = dampings[field.row] if damped and field.is_stiff else None
             state[field.row, :owned] += solver.solve(c, load[field.row, :owned], damping)
@@ -198,7 +199,7 @@ class System:
     @cached_property
     def blocks(self) -> BlockSolver:
         solvers = [field.solver for field in self.fields]
-        kinetics = self.reaction.add_slopes, self.reaction.at_nodes.damping_at
+        kinetics = self.reaction.add_slopes, self.kinetics.damping_at
         matrix_free = MatrixFreeBlocks(self.space, solvers, *kinetics, self._fixed())
         if not self.implicit:  # only the Newton iteration of the start needs it
             return BlockSolver(matrix_free, None, _NEWTON_TOLERANCE, {})

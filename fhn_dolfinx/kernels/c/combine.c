@@ -4,10 +4,11 @@
 #define UNROLLED(i, n) _Pragma("GCC unroll 8") for (int i = 0; i < (n); i++)
 #define MAX_LEVELS 6
 
-INLINE void combine_fixed(int rows, int count, long size, const double *restrict weights,
-                          const long *slots, const double *restrict levels, double *restrict out) {
+INLINE void combine_fixed(int rows, int count, long size, long stride,
+                          const double *restrict weights, const long *slots,
+                          const double *restrict levels, double *restrict out) {
   const double *level[MAX_LEVELS];
-  UNROLLED(j, count) level[j] = levels + slots[j] * size;
+  UNROLLED(j, count) level[j] = levels + slots[j] * stride;
 #pragma GCC ivdep
   for (long p = 0; p < size; p++) {
     UNROLLED(i, rows) {
@@ -19,11 +20,11 @@ INLINE void combine_fixed(int rows, int count, long size, const double *restrict
 }
 
 #define CASE(r, c) \
-  if (rows == r && count == c) combine_fixed(r, c, size, weights, slots, levels, out);
+  if (rows == r && count == c) combine_fixed(r, c, size, stride, weights, slots, levels, out);
 #define CASES(r) CASE(r, 1) CASE(r, 2) CASE(r, 3) CASE(r, 4) CASE(r, 5) CASE(r, 6)
 
-void combine(long rows, long count, long size, const double *weights, const long *slots,
-             const double *levels, double *out) {
+void combine(long rows, long count, long size, long stride, const double *weights,
+             const long *slots, const double *levels, double *out) {
   CASES(1) CASES(2) CASES(3)
 }
 

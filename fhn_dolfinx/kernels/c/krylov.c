@@ -11,6 +11,7 @@ struct solve {
 
 #define OWNED(i) for (long i = 0, n = s->owned; i < n; i++)
 #define LOCAL(i) for (long i = 0, n = s->size; i < n; i++)
+#define STRONG 3 /* a damping that a preconditioner should know of */
 #define BLOCK 2048 /* entries, whose sum single precision can hold */
 #define BLOCKS(start, end) \
   for (long start = 0, end; end = start + BLOCK < s->owned ? start + BLOCK : s->owned, start < end; start = end)
@@ -26,11 +27,12 @@ void measure(struct solve *s, const double *restrict b) {
   s->sums[0] = squares;
 }
 
+/* It counts the nodes whose damping is strong. */
 void begin(struct solve *s, double scale, const double *restrict b, const double *restrict damping) {
   FLUSH_SUBNORMALS;
   const real *restrict weights = s->weights;
   real *restrict r = s->r, *restrict in = s->in, *restrict relief = s->relief;
-  int damped = 0;
+  int damped = 0, strongly = 0;
   OWNED(i) {
     const real entry = scale * b[i];
     r[i] = weights[i] > 0 ? entry : 0, in[i] = r[i] * weights[i];
@@ -39,7 +41,8 @@ void begin(struct solve *s, double scale, const double *restrict b, const double
     const real entry = damping[i], counted = weights[i] > 0 ? entry : 1;
     relief[i] = 1 / counted, damped |= counted != 1;
   }
-  s->damped = damped;
+  if (damped) OWNED(i) strongly += relief[i] < 1.0f / STRONG;
+  s->damped = damped, s->sums[0] = strongly;
   KEEP_SUBNORMALS;
 }
 

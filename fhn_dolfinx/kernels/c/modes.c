@@ -9,11 +9,8 @@ static void precondition(const struct data *d, long batches, real c, const real 
   for (long batch = 0; batch < batches; batch++) {
     const int *dofs = d->dofs + batch * NODES * LANES;
     const lanes *mean = (const lanes *)d->mean + batch * (ENTRIES + 1);
-    lanes nodal[NODES], modal[NODES], metric[ENTRIES], own_c = c - (lanes){0};
-    if (relief) UNROLLED(l, LANES) {
-      const real first = relief[dofs[l]], last = relief[dofs[(NODES - 1) * LANES + l]];
-      own_c[l] *= MAX(first, last);
-    }
+    lanes nodal[NODES], modal[NODES], metric[ENTRIES];
+    const lanes own_c = c * cell_relief(relief, dofs);
     UNROLLED(e, ENTRIES) metric[e] = own_c * mean[e];
     gather(residual, dofs, nodal);
     transform(d->to_modes, AXIS_NODES, AXIS_NODES, nodal, modal);
