@@ -141,10 +141,14 @@ class Route:
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         """The rows that arrive here, in the order of their senders."""
-        return self._exchange(rows[self._order], self._sent, self._received)
+        if self._comm.size == 1:
+            return rows
+        return self._exchange(rows.take(self._order, axis=0), self._sent, self._received)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """Return one answer for each arrived row to the place that it came from."""
+        if self._comm.size == 1:
+            return answers
         returned = self._exchange(answers, self._received, self._sent)
         rows = np.empty_like(returned)
         rows[self._order] = returned
@@ -161,6 +165,8 @@ class Route:
 
 def fetch(comm: MPI.Comm, share: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Rows `wanted` of the array that the ranks' shares form when joined in rank order."""
+    if comm.size == 1:
+        return share.take(wanted, axis=0)
     starts = np.cumsum([0, *comm.allgather(len(share))])
     route = Route(comm, np.searchsorted(starts, wanted, side="right") - 1)
     return route.reply(share[route.send(wanted) - starts[comm.rank]])

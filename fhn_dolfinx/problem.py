@@ -48,6 +48,8 @@ class Problem:
     ) -> None:
         """The choices of the run in the folder `continued` hold for this one."""
         self.comm, self.clock = communicator(mesh, comm), Clock()
+        self._running: Iterator[Step] | None = None
+        self._step: Step | None = None
         # On several ranks, PETSc keeps the objects of earlier problems until it is asked.
         PETSc.garbage_cleanup(self.comm)
         # Every rank has a core of its own, and the arrays are too small for BLAS's threads.
@@ -60,7 +62,12 @@ class Problem:
 
     @property
     def function_space(self) -> dolfinx.fem.FunctionSpace:
-        return self.space.function_space
+        return self.space.public_space
+
+    @property
+    def state(self) -> np.ndarray:
+        """At the driver's time."""
+        return self._step.state if self._step else self.driver.history[0]
 
     def _discretise(self, mesh: dolfinx.mesh.Mesh | None, continued: Path | None) -> None:
         case, equations = self.case, Equations(self.case)
@@ -95,13 +102,15 @@ class Problem:
             needs_fibres=equations.anisotropic and not equations.fibres,
             ghost_cells=bool(case.space.gradient_penalty),
             check_size=planner.memory,
+            share_fronts=case.time.tolerance is not None,
         )
 
     def _start(self) -> None:
         case, tissue = self.case, self.tissue
         stored = stored_fields(Path(case.initial.run), self.space) if case.initial else {}
         with self.clock("stepping"):
-            self.system = System(case, self.space, tissue, self.plan.blocks, self.plan.typical)
+            plan = self.plan
+            self.system = System(case, self.space, tissue, plan.blocks, plan.typical, eases_solves=plan.eases_solves)
             if self._starts:
                 paced = state_of_kinds(self.space, tissue, self._starts)
                 stored = dict(zip(case.fields, paced, strict=True))
@@ -116,12 +125,14 @@ class Problem:
             warn(self.plan.warning)
 
     def steps(self) -> Iterator[Step]:
-        steps = self.driver.run()
+        """A caller may break off, and call again for the rest."""
         with self._threads.limit(limits=1):
             while True:
+                steps, self._running = self._running or self.driver.run(), None
                 with self.clock("stepping"), np.errstate(all="ignore"):
-                    step = next(steps, None)
+                    self._step = step = next(steps, None)
                     if step is None:
                         return
                     self.watch.observe(step)
+                self._running = steps
                 yield step

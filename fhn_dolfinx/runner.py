@@ -25,7 +25,7 @@ from .observers.selection import observers_of, output_points
 from .parallel import on_root
 from .problem import Problem, communicator
 from .process.signals import catching_stop_signals
-from .simulation import State, called_from_python
+from .simulation import State, called_from_python, state_of
 from .storage.checkpoints import CHECKPOINT, Checkpoint, write_checkpoint
 from .storage.folder import Folder
 from .storage.identity import identity_of, keys_at_default
@@ -144,7 +144,7 @@ class Run:
                 on_root(self._comm, self._draw)
         finally:
             self._folder.release()
-        state = State(self._problem, self._driver.t, self._driver.history[0])
+        state = state_of(self._problem)
         keys = ("status", "time", "steps", "unknowns", "errors", "seconds")
         return Result(self._path, **{key: record[key] for key in keys}, state=state)
 

@@ -52,6 +52,10 @@ class State:
         return vars(self) | {"_space": space, "_functions": {}}
 
 
+def state_of(problem: Problem) -> State:
+    return State(problem, problem.driver.t, problem.state.take(problem.space.public_nodes, axis=1))
+
+
 class Simulation:
     """Iterating gives the initial `State`, then the one after each step. It writes no file.
 
@@ -70,6 +74,6 @@ class Simulation:
     def __iter__(self) -> Iterator[State]:
         problem = self._problem
         with called_from_python(problem.comm):
-            yield State(self, problem.driver.t, problem.driver.history[0])
-            for step in problem.steps():
-                yield State(self, step.t, step.state)
+            yield state_of(problem)
+            for _ in problem.steps():
+                yield state_of(problem)

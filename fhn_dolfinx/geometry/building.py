@@ -32,6 +32,7 @@ def build_domain(
     *,
     needs_fibres: bool = False,
     ghost_cells: bool = False,
+    share_fronts: bool = False,
     check_size: SizeCheck = lambda shape, cells: None,
 ) -> Domain:
     """`check_size` hears of the shape and number of the cells before they are made."""
@@ -39,7 +40,7 @@ def build_domain(
         arrays = _box(table, comm, check_size)
     else:
         arrays = _from_files(table, comm, needs_fibres, check_size)
-    return distribute(arrays, comm, ghost_cells=ghost_cells)
+    return distribute(arrays, comm, ghost_cells=ghost_cells, share_fronts=share_fronts)
 
 
 def own_domain(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, case: Case) -> Domain:

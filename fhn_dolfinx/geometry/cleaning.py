@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..parallel import Route, collectively, fetch, largest
 from . import shapes
 from .arrays import NO_TAG, Arrays, Block, Group, MeshArrays, MeshFile
+from .domain import measures
 
 _FLATNESS = 1e-5  # of the mesh's extent: less than this along an axis is noise
 _HALVES = {4: [[0, 1, 3], [0, 3, 2]], 9: [[0, 1, 3, 6, 8, 4], [0, 3, 2, 7, 5, 8]]}
@@ -163,7 +164,12 @@ def _check_sizes(shape: str, coordinates: np.ndarray, comm: MPI.Comm) -> None:
     centre = corners.mean(axis=0, keepdims=True)
     gradients = shapes.basis_gradients(shapes.equispaced(shape, 1), centre)[:, 0]
     vertices = coordinates[:, : len(corners)]
-    spans = np.linalg.svd(gradients @ (vertices - vertices[:, :1]), compute_uv=False)
+    tangents = gradients @ (vertices - vertices[:, :1])
+    # The least span is at least the measure over the others, which spares most cells the SVD.
+    widest = np.sqrt(np.einsum("cax,cax->c", tangents, tangents))
+    least = 1e-11 * widest + 4e-15 * np.abs(vertices).max(initial=0)
+    doubtful = ~(measures(tangents.swapaxes(1, 2)) > least * widest ** (len(gradients) - 1))
+    vertices, spans = vertices[doubtful], np.linalg.svd(tangents[doubtful], compute_uv=False)
     rounding = 4e-16 * np.abs(vertices).max(axis=(1, 2), initial=0)
     flat = spans[:, -1] <= 1e-12 * spans[:, 0] + rounding
     with collectively(comm):

@@ -1,9 +1,10 @@
 """The distributed mesh with its tags and fibres, and the map from the reference cell."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -18,6 +19,7 @@ from . import shapes
 from .arrays import Group, MeshArrays, Names
 from .fibres import TENSORS
 from .halo import Halo
+from .locality import dealt_in_blocks
 
 type Cells = np.ndarray | slice
 ALL = slice(None)
@@ -84,13 +86,18 @@ class Domain:
         return largest(self.comm, bend / self.diameters(), 0) < 1e-12
 
     def node_coordinates(self, cells: Cells = ALL) -> np.ndarray:
-        return self._coordinates[self._nodes[cells]]
+        return self._coordinates.take(self._nodes[cells], axis=0)
+
+    def midpoints(self) -> np.ndarray:
+        """The mean of each cell's vertices."""
+        return _midpoints(self._coordinates, self._nodes, self.shape)
 
     def diameters(self, cells: Cells = ALL) -> np.ndarray:
         """The largest distance between two vertices of each cell."""
         corners = self.node_coordinates(cells)[:, : len(shapes.vertices(self.shape))]
         pairs = zip(*np.triu_indices(corners.shape[1], 1), strict=True)
-        return np.max([np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pairs], 0)
+        edges = (corners[:, i] - corners[:, j] for i, j in pairs)
+        return np.sqrt(np.max([np.einsum("cx,cx->c", edge, edge) for edge in edges], axis=0))
 
     def just_inside(self, reference: np.ndarray) -> np.ndarray:
         """Points on a facet take the cell's own side of a jump that follows the facet."""
@@ -100,7 +107,8 @@ class Domain:
         """Reference points mapped into each cell: (cells, points, 3)."""
         nodes = self.node_coordinates(cells)
         # Relative to one node, so that a coordinate that all nodes share stays exact.
-        points = nodes[:, :1] + shapes.basis(self.element, reference) @ (nodes - nodes[:, :1])
+        points = shapes.basis(self.element, reference) @ (nodes - nodes[:, :1])
+        points += nodes[:, :1]
         if self.element.degree == 1:  # rounding must not take sqrt(x) below 0
             np.clip(points, *self.bounding_box, out=points)
         return points
@@ -185,24 +193,59 @@ class Domain:
         return f"{total % 2**64:016x}"
 
 
+def _midpoints(points: np.ndarray, cells: np.ndarray, shape: str) -> np.ndarray:
+    corners = cells.T[: len(shapes.vertices(shape))]
+    return np.add.reduce([points.take(corner, axis=0) for corner in corners]) / len(corners)
+
+
+def _cross(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:
+    """Of vectors whose first axis holds the components. NumPy's own routines are slow on 3 × 3."""
+    return [a[i - 2] * b[i - 1] - a[i - 1] * b[i - 2] for i in range(3)]
+
+
+def _columns(jacobians: np.ndarray) -> np.ndarray:
+    """(reference axes, 3, ...)"""
+    return np.ascontiguousarray(np.moveaxis(jacobians, (-1, -2), (0, 1)))
+
+
 def measures(jacobians: np.ndarray) -> np.ndarray:
     """|J|, also for surfaces and lines in space."""
-    if jacobians.shape[-1] == 3:
-        return np.abs(np.linalg.det(jacobians))
-    if jacobians.shape[-1] == 2:
-        return np.linalg.norm(np.cross(jacobians[..., 0], jacobians[..., 1]), axis=-1)
-    return np.linalg.norm(jacobians, axis=-2).prod(axis=-1)
+    columns = _columns(jacobians)
+    if len(columns) == 3:
+        return np.abs((columns[0] * _cross(columns[1], columns[2])).sum(axis=0))
+    if len(columns) == 2:
+        return np.linalg.norm(_cross(*columns), axis=0)
+    return np.linalg.norm(columns, axis=1).prod(axis=0)
 
 
 def inverses(jacobians: np.ndarray) -> np.ndarray:
     """The pseudo-inverse J⁺: (..., reference axes, 3)."""
-    if jacobians.shape[-1] == 3:
-        return np.linalg.inv(jacobians)
-    transposed = jacobians.swapaxes(-1, -2)
-    return np.linalg.solve(transposed @ jacobians, transposed)
+    columns = _columns(jacobians)
+    if len(columns) == 1:
+        rows = columns
+    else:
+        a, b = columns[:2]
+        c = columns[2] if len(columns) == 3 else np.array(_cross(a, b))
+        rows = np.array([_cross(b, c), _cross(c, a), _cross(a, b)][: len(columns)])
+    return np.moveaxis(rows / (rows[0] * columns[0]).sum(axis=0), (0, 1), (-2, -1))
 
 
-def distribute(arrays: MeshArrays, comm: MPI.Comm, *, ghost_cells: bool) -> Domain:
+def _dealer(arrays: MeshArrays, comm: MPI.Comm) -> Callable[..., Any] | None:
+    """A partitioner that gives each rank several blocks, if rank 0 has all of a large mesh."""
+    if any(comm.allgather(len(arrays.cells) + len(arrays.points))[1:]):
+        return None
+    owners: np.ndarray | None = np.empty(0, np.int32)
+    if comm.rank == 0:
+        owners = dealt_in_blocks(_midpoints(arrays.points, arrays.cells, arrays.shape), comm.size)
+    if comm.allreduce(owners is None):
+        return None
+    assert owners is not None
+    return lambda *_: dolfinx.cpp.graph.AdjacencyList_int32(owners[:, None])
+
+
+def distribute(
+    arrays: MeshArrays, comm: MPI.Comm, *, ghost_cells: bool, share_fronts: bool = False
+) -> Domain:
     degree = shapes.degree_of(arrays.shape, arrays.cells.shape[1])
     element = basix.ufl.element(
         "Lagrange",
@@ -214,12 +257,16 @@ def distribute(arrays: MeshArrays, comm: MPI.Comm, *, ghost_cells: bool) -> Doma
     # Lines and surfaces may branch: any number of cells can share a facet.
     links = 2 if shapes.DIMENSION[arrays.shape] == arrays.ambient_dimension else None
     mode = dolfinx.mesh.GhostMode.shared_facet if ghost_cells else dolfinx.mesh.GhostMode.none
+    partitioner = None
+    if comm.size > 1:
+        dealer = _dealer(arrays, comm) if share_fronts and not ghost_cells else None
+        partitioner = dealer or dolfinx.mesh.create_cell_partitioner(mode, links)
     mesh = dolfinx.mesh.create_mesh(
         comm,
         arrays.cells,
         ufl.Mesh(element),
         arrays.points[:, : arrays.ambient_dimension],
-        dolfinx.mesh.create_cell_partitioner(mode, links) if comm.size > 1 else None,
+        partitioner,
         links,
     )
     domain = Domain(mesh, comm, arrays.offset, groups=arrays.groups, names=arrays.names)

@@ -26,6 +26,14 @@ def principal(tensors: np.ndarray) -> np.ndarray:
     return axes[..., -1] * (strengths[..., -1:] > 0.25)
 
 
+def vector_of(tensors: np.ndarray) -> np.ndarray:
+    """The same for tensors as `outer` has made them."""
+    squares = np.einsum("...ii->...i", tensors)
+    longest = squares.argmax(axis=-1)[..., None]
+    row = np.take_along_axis(tensors, longest[..., None], axis=-2)[..., 0, :]
+    return row / np.sqrt(np.maximum(np.take_along_axis(squares, longest, axis=-1), 1e-300))
+
+
 def likeliest(names: list[str]) -> str | None:
     """Of some arrays of vectors, the only one that can hold fibres."""
     likely = {name for name in names if re.search("fib|^f0$", name, re.IGNORECASE)} or set(names)

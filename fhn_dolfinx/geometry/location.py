@@ -1,5 +1,6 @@
 """Finding the cell of a point, or the nearest point of the mesh. One rank answers for each."""
 
+import itertools
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -58,10 +59,27 @@ def _candidates(
     """Pairs of a point and an owned cell whose padded box holds it."""
     if not (domain.owned_cells and len(points)):
         return np.empty(0, int), np.empty(0, int)
-    owned = np.arange(domain.owned_cells, dtype=np.int32)
-    tree = dolfinx.geometry.bb_tree(domain.mesh, domain.dimension, padding=padding, entities=owned)
+    near = _cells_near(domain, points, padding)
+    if not len(near):
+        return np.empty(0, int), np.empty(0, int)
+    tree = dolfinx.geometry.bb_tree(domain.mesh, domain.dimension, padding=padding, entities=near)
     hits = dolfinx.geometry.compute_collisions_points(tree, points - domain.offset)
     return np.repeat(np.arange(len(points)), np.diff(hits.offsets)), np.array(hits.array)
+
+
+def _cells_near(domain: Domain, points: np.ndarray, padding: float) -> np.ndarray:
+    """Owned cells that lie in a point's box of a grid, or beside it. A tree of all takes seconds."""
+    if len(points) > domain.owned_cells / 1000:
+        return np.arange(domain.owned_cells, dtype=np.int32)
+    nodes = domain.node_coordinates(slice(domain.owned_cells))
+    width = np.abs(nodes - nodes[:, :1]).max() + padding
+
+    def boxes(x: np.ndarray) -> np.ndarray:
+        indices = np.floor((x - domain.bounding_box[0]) / width).clip(-2, 2**20).astype(np.int64)
+        return indices @ [1, 2**21, 2**42]
+
+    beside = np.array(list(itertools.product((-1, 0, 1), repeat=3))) @ [1, 2**21, 2**42]
+    return np.flatnonzero(np.isin(boxes(nodes[:, 0]), boxes(points)[:, None] + beside)).astype(np.int32)
 
 
 def _closest(

@@ -80,7 +80,8 @@ class Batches:
         self.real: type[np.floating] = np.float32 if exact else np.float64
         domain, rule = space.domain, space.rule
         self.lanes = compiler.TARGET.lanes * 8 // np.dtype(self.real).itemsize
-        self._cells = self._arranged(domain.owned_cells)
+        spare = np.full(self.lanes, domain.owned_cells)
+        self._cells = np.append(space.cell_order, spare)[self._arranged(domain.owned_cells)]
         self.count = len(self._cells) // self.lanes
         self.tensor = rule.axis is not None
         self.order = np.arange(space.element.dim)
@@ -106,7 +107,7 @@ class Batches:
             self.unit = 2.0 ** round(np.log2(mean))
 
     def _arranged(self, cells: int) -> np.ndarray:
-        """The cell in each slot. Numbers from `cells` on fill the last batches."""
+        """The place of the cell in each slot. Numbers from `cells` on fill the last batches."""
         slots = np.arange(-(-cells // self.lanes) * self.lanes)
         # Lanes on cells far apart never wait for each other's sums. In 3D, the cache matters more.
         if self.space.domain.dimension < 3:
@@ -115,7 +116,8 @@ class Batches:
 
     @cached_property
     def _slots(self) -> np.ndarray:
-        return np.argsort(self._cells)
+        """Of the cells, in the discretisation's order."""
+        return np.argsort(self._arranged(self.space.domain.owned_cells))
 
     @cached_property
     def _shared(self) -> dict[str, np.ndarray]:

@@ -12,11 +12,14 @@ _FARTHEST = 60.0
 
 
 class Neighbourhoods:
-    """Distances are sums of the cells' `lengths`. All methods are collective."""
+    """Distances are sums of the cells' `lengths`. All methods are collective.
+
+    Cells are named by their places in the discretisation's `cell_order`.
+    """
 
     def __init__(self, space: Discretisation, lengths: np.ndarray) -> None:
-        self._space, self._lengths = space, lengths.astype(np.float32)
-        self._dofs = np.ascontiguousarray(space.dofs[: len(lengths)])
+        self._space, self._lengths = space, lengths[space.cell_order].astype(np.float32)
+        self._dofs = space.dofs.take(space.cell_order, axis=0)
         self._corners = len(shapes.vertices(space.domain.shape))
         library = Compiler(space.comm, space.clock).kernel(kernel_source("neighbourhoods.c"))
         self._spread = c_function(library, "spread", "lll" + "p" * 8)

@@ -20,7 +20,7 @@ class Fields(Sampler):
         names = list(rows)
         self._layout, self._names, self._end = layout, names, end
         space = layout.space
-        # VTK assumes equispaced nodes.
+        # VTK assumes equispaced nodes, as ours are up to degree 2.
         self._reference = shapes.equispaced(space.domain.shape, space.degree).points
         self._to_equispaced = shapes.basis(space.element, self._reference).T.copy()
         self.least_bytes = series_bytes(space, names, 1 + self._frames_to_come())
@@ -39,12 +39,16 @@ class Fields(Sampler):
             self._series.reopen(memory["frames"])
 
     def _record(self, t: float, state: np.ndarray) -> None:
+        space = self._layout.space
+        self._series.append(t, list(state if space.degree <= 2 else self._equispaced(state)))
+
+    def _equispaced(self, state: np.ndarray) -> np.ndarray:
         space, arrays = self._layout.space, np.empty_like(state)
         for cells in space.domain.chunks(space.element.dim, space.domain.local_cells):
             dofs = space.dofs[cells].astype(np.intp)
             for values, array in zip(state, arrays, strict=True):
-                array[dofs] = values[dofs] @ self._to_equispaced
-        self._series.append(t, list(arrays))
+                array[dofs] = values.take(dofs) @ self._to_equispaced
+        return arrays
 
     def _memory(self) -> Memory:
         self._series.synchronise()

@@ -27,6 +27,7 @@ class Plan:
         self.expected_error: dict[str, Any] = {}
         #: Fronts, and none that its far tail pulls: tissue ahead of them may take long steps.
         self.has_pushed_fronts = False
+        self.eases_solves = False  # see `System.tolerance_at`
         self.harmlessness = 1.0  # see `Demand`
         self.warning: str | None = None
         self.upstroke_rate = 0.0  # see `Firing`; 0 if nothing fires

@@ -74,9 +74,14 @@ class Frames:
         else:
             planes.append((0, 1 - reference.sum(axis=1)))
         faces = [(axis, nodes[np.abs(distance) < 1e-9]) for axis, distance in planes]
-        corners = np.concatenate([np.sort(cells[:, on[self._is_corner[on]]]) for _, on in faces])
-        _, face, users = np.unique(corners, axis=0, return_inverse=True, return_counts=True)
-        outer = (users[face] == 1).reshape(len(faces), -1)
+        # A sum of random numbers at its corners stands for a face.
+        marks = np.random.default_rng(0).integers(2**60, size=len(self.points))
+        at_corners = {node: marks.take(cells[:, node]) for node in np.flatnonzero(self._is_corner)}
+        keys = np.concatenate([sum(at_corners[k] for k in on[self._is_corner[on]]) for _, on in faces])
+        order = np.argsort(keys)
+        differs = np.pad(np.diff(keys[order]) != 0, 1, constant_values=True)
+        outer = np.zeros((len(faces), len(cells)), bool)
+        outer.ravel()[order[differs[1:] & differs[:-1]]] = True
         parts = [
             cells[mask][:, on[_triangulate(np.delete(self._reference[on], axis, axis=1))]]
             for mask, (axis, on) in zip(outer, faces, strict=True)

@@ -29,8 +29,8 @@ _MATRIX_FREE_LIMIT = {1: 0.5, 2: 0.5, 3: 200.0}
 DIRECT_LIMIT = {1: 10**9, 2: 400_000, 3: 15_000}
 PATIENCE = 300  # iterations without a matrix, after which one is assembled
 _FAILURES, _RARELY = 3, 20  # the fused solver may fail so often, and once more in so many solves
-import os
-_MOST_FACTORISED = int(os.environ.get("MF", 21))  # nodes of a cell
+
+_MOST_FACTORISED = 20  # nodes of a cell
 _STALE_RATIO = 1.5  # a preconditioner serves while c is within this factor of its own
 _PLATEAU = 12  # solves with one c, after which an exact preconditioner pays
 
@@ -198,10 +198,10 @@ class FieldSolver:
         self.operator.c = c
         return self._matrix_free
 
-    def solve(self, c: float, rhs: np.ndarray, damping: np.ndarray | None = None) -> np.ndarray:
-        """(M damping + cK)⁻¹ rhs. It may overwrite `damping`."""
+    def solve(self, c: float, rhs: np.ndarray, damping: np.ndarray | None, enough: float) -> np.ndarray:
+        """(M damping + cK)⁻¹ rhs. It may overwrite `damping`, and stop at the tolerance `enough`."""
         if 0 < c <= self.longest_fused and not (self._diagonal and self._rate == 0):
-            solution = self._fused.solve(c, rhs, damping, self._tolerance, PATIENCE)
+            solution = self._fused.solve(c, rhs, damping, enough, PATIENCE)
             if solution is not None:
                 return solution
             self._failures += 1

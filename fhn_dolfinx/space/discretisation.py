@@ -11,9 +11,11 @@ import ufl
 from ..case.schema import Space
 from ..geometry.domain import Domain
 from ..geometry.halo import Halo
+from ..geometry.locality import along_a_curve
 from ..process.clock import Clock
 from .collocation import collocation_rule
 from .compiling import compiled_form
+from .numbering import renumbered
 
 
 class Discretisation:
@@ -29,7 +31,11 @@ class Discretisation:
             "Lagrange", domain.shape, table.degree, basix.LagrangeVariant.gll_warped
         )
         self.element = element.basix_element
-        self.function_space = dolfinx.fem.functionspace(domain.mesh, element)
+        #: The owned cells, in the order in which kernels take them.
+        self.cell_order = along_a_curve(domain.midpoints()[: domain.owned_cells])
+        #: As a script would make it; and for each of its nodes, our number.
+        self.public_space = dolfinx.fem.functionspace(domain.mesh, element)
+        self.function_space, self.public_nodes = renumbered(self.public_space, self.cell_order)
         self.dofs: np.ndarray = self.function_space.dofmap.list.reshape(-1, self.element.dim)
         index_map = self.function_space.dofmap.index_map
         self.owned: int = index_map.size_local

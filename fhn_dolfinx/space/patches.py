@@ -4,6 +4,7 @@ Interval arithmetic finds the cells in which something may hide between the poin
 into ever smaller pieces, and the data's moments are summed up from the pieces.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -68,7 +69,7 @@ class Patches:
         )
         errors = np.nan_to_num(true - plain, nan=0, posinf=0, neginf=0)
         missed = errors.sum(axis=1)
-        others = np.setdiff1d(cells, suspects)
+        others = np.flatnonzero(~(cut | steep) & ~(sizes == 0))
         rest = self._moments(expression, others, nodes[others], gauss(domain.shape, 1))[1]
         total = comm.allreduce(float(np.nansum(amounts) + np.nansum(rest)))
         share = abs(comm.allreduce(float(missed.sum()))) / total if total else 0.0
@@ -129,7 +130,7 @@ class Patches:
         self, expression: sympy.Expr, cells: np.ndarray, nodes: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Of each piece: the lower and the upper bound, and whether a jump may cross it."""
-        low, high = nodes.min(axis=1), nodes.max(axis=1)
+        low, high = (functools.reduce(f, nodes.swapaxes(0, 1)) for f in (np.minimum, np.maximum))
         margin = 1e-9 * (high - low)  # a jump along a facet does not cross the cell
         boxes: dict[sympy.Symbol, Any] = {s: (1.0 * m[cells],) * 2 for s, m in self._masks.items()}
         boxes |= zip(

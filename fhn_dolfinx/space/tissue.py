@@ -181,8 +181,7 @@ class Tissue:
 
     def _tangent_fibres(self, reference: np.ndarray, cells: Cells) -> np.ndarray:
         domain = self.domain
-        jacobians = domain.jacobians(reference, cells)
-        vectors = np.zeros(jacobians.shape[:3])
+        vectors = np.zeros((len(domain.cell_numbers[cells]), len(reference), 3))
         if self.equations.fibres or domain.fibres is None:
             values = self.values(self.sided(reference, *self.equations.fibres), cells)
             for axis, term in enumerate(self.equations.fibres):
@@ -191,11 +190,14 @@ class Tissue:
             tensors = domain.fibres[cells]
             if not np.isfinite(tensors).all():
                 raise InputError("mesh.fibres: a fibre is NaN or missing. Use 0 for no fibre.")
-            if tensors.shape[1] > 1:
-                tensors = np.einsum(
-                    "pn,cnij->cpij", shapes.basis(domain.element, reference), tensors
-                )
-            vectors[:] = fibres.principal(tensors)
+            if tensors.shape[1] == 1:
+                vectors[:] = fibres.vector_of(tensors)
+            else:
+                basis = shapes.basis(domain.element, reference)
+                vectors[:] = fibres.principal(np.einsum("pn,cnij->cpij", basis, tensors))
+        if domain.dimension == 3:
+            return vectors
+        jacobians = domain.jacobians(reference, cells)
         tangent = (jacobians @ (inverses(jacobians) @ vectors[..., None]))[..., 0]
         lengths = [np.linalg.norm(part, axis=-1, keepdims=True) for part in (tangent, vectors)]
         return tangent * (lengths[0] > 1e-8 * lengths[1])

@@ -14,7 +14,10 @@ class Window:
     def __init__(
         self, space: Discretisation, cells: np.ndarray, nodes: np.ndarray, rim: np.ndarray
     ) -> None:
-        """`nodes` are in rising order. Those at the places `rim` also lie in other cells."""
+        """`cells` are places in the discretisation's `cell_order`, and `nodes` are in rising order.
+
+        The nodes at the places `rim` also lie in other cells.
+        """
         self.comm, self.cells, self.nodes, self.rim = space.comm, cells, nodes, rim
         self.size, self.owned = len(nodes), int(np.searchsorted(nodes, space.owned))
         #: The place of each of the discretisation's nodes in the window, or −1.

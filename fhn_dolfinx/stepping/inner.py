@@ -26,10 +26,10 @@ class Inner:
     def of(cls, nodes: np.ndarray, history: History, jumps: Jumps | None) -> "Inner":
         return cls(nodes, [history[age] for age in range(len(history))], history.offsets, jumps)
 
-    def _interpolated(self, outer: History, order: int, nodes: np.ndarray | slice) -> np.ndarray:
+    def _interpolated(self, outer: History, order: int, nodes: np.ndarray) -> np.ndarray:
         known = outer.offsets[: order + 1]
         weights = [value_weights(known, offset) for offset in self.offsets]
-        return np.tensordot(weights, [outer[age][:, nodes] for age in range(len(known))], 1)
+        return np.tensordot(weights, [outer[age].take(nodes, axis=1) for age in range(len(known))], 1)
 
     def moved(self, window: Window, part: Part, outer: History, order: int) -> History:
         """The history in another window, whose kinetics get their part too."""
@@ -55,9 +55,9 @@ class Inner:
 
     def replace(self, outer: History, order: int, jumps: Jumps | None) -> None:
         """Make the long steps' history that of the short ones, on all nodes."""
-        count = len(self.offsets)
-        for nodes in chunks(outer.levels.shape[2], len(outer[0])):
-            outer.levels[:count, :, nodes] = self._interpolated(outer, order, nodes)
+        count, every = len(self.offsets), np.arange(outer.levels.shape[2])
+        for nodes in chunks(len(every), len(outer[0])):
+            outer.levels[:count, :, nodes] = self._interpolated(outer, order, every[nodes])
         outer.slots, outer.offsets = list(range(count)), list(self.offsets)
         for age, level in enumerate(self.levels):
             outer[age][:, self.nodes] = level

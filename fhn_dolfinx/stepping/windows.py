@@ -29,20 +29,19 @@ from .step import Step, WindowStep
 
 import os
 _E = lambda k, d: float(os.environ.get(k, d))
-_ORDER = int(_E("ORDER", 3))  # of the long steps. A higher one keeps a node rough for longer after its front
+_ORDER = int(_E("ORDER", 2))  # of the long steps. A higher one keeps a node rough for longer after its front
 _FIRST_RATIO, _LEAST_RATIO, _MOST_RATIO = 4, 3, 32  # of the long step to the short one
 _GROWTH, _SHRINKING = 2.0, 0.6  # of the long step, at most
 _COST = 2.0  # of a long step with its window's making, in short steps of the whole mesh
 # A window grows about as the root of the long step. So the cost is least at this ratio × its share.
-_BALANCE = _E("BAL", 2.0)
+_BALANCE = _E("BAL", 2.6)
 _LARGEST_SHARE, _FIRST_SHARE = 0.6, 0.3  # of the nodes: in a window, and rough before the first
 _REVIEW_STEPS = 6  # long ones, after which the kinetics outside the window are looked at again
 _LONGEST_WAIT = 64  # steps, before windows are tried again
 _LEAST_GAIN = _E("GAIN", 0.15)  # see `Yardstick.gain`. A larger difference would fail the next step anyway
 _FIRST_PACE, _EASING = 0.3, 0.9  # in cells: how far a front moves in a short step
-_OVERLAP = _E("OVER", 1.0)  # in lengths that diffusion covers in the long step
-_ALARM = _E("ALARM", 1.0)  # of the allowed error: how far the window may leave the long step beside its rim
-_LOOSE = _E("LOOSE", 0.05)  # tolerance of the long step's solve: its predictor amplifies less
+_OVERLAP = _E("OVER", 0.5)  # in lengths that diffusion covers in the long step
+_ALARM = _E("ALARM", 3.0)  # of the allowed error: how far the window may leave the long step beside its rim
 
 
 class WindowedSteps:
@@ -200,7 +199,6 @@ class WindowedSteps:
         """Take the long step, and find the window that covers all that it cannot vouch for."""
         system, size = self._system, outer.size
         with closing(Part(system, None, np.flatnonzero(core))) as part:
-            part.tolerance = max(part.tolerance, min(_LOOSE, 2.5 * part.tolerance))
             try:
                 self._scheme.step(part, history, outer.t, size, outer.order)
             except BlowUpError:
@@ -250,9 +248,10 @@ class WindowedSteps:
         if abs(t - outer.t) > 1e-9 * outer.size:
             outer.history.combine([value_weights(outer.offsets, t - outer.t)], state)
             kinetics.last_evaluated_at(state)
-        state[:, nodes] = self._inner.levels[0]
-        if kinetics.jumps:
-            kinetics.jumps.previous[:, nodes], kinetics.jumps.kinks[:, nodes] = self._inner.levels[0], 0
+        for row, values in enumerate(self._inner.levels[0]):
+            state[row][nodes] = values
+            if kinetics.jumps:
+                kinetics.jumps.previous[row][nodes], kinetics.jumps.kinks[row][nodes] = values, 0
         history.depth = min(self._order + 1, history.capacity)
         history.push(state, t - start)
         return Step(t, t - start, outer.order, history)

@@ -20,7 +20,7 @@ class Ordering:
         self.start = sum(comm.allgather(self.count)[: comm.rank])
 
     def to_slab(self, rows: np.ndarray) -> np.ndarray:
-        return self._route.send(rows)[self._order]
+        return self._route.send(rows).take(self._order, axis=0)
 
     def from_slab(self, slab: np.ndarray) -> np.ndarray:
         arrived = np.empty_like(slab)

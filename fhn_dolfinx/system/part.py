@@ -31,7 +31,7 @@ class Part:
         """Without a window it has all nodes. Those that are `held` keep their guess."""
         self._extent: Extent = window or system.space
         self._held = held
-        self.tolerance = system.tolerance
+        self._tolerance_at = system.tolerance_at
         #: What the held nodes take in place of the guess.
         self.values: Values | None = None
         self.combiner = system.combiner.owning(self._extent.owned)
@@ -72,7 +72,7 @@ class Part:
                 load += c * self._sources[field.row]
             operator.apply(gap, -c, values, load)
             extent.halo.gather(load)
-            correction = solver.solve(c, load[: extent.owned], damping, self.tolerance, PATIENCE)
+            correction = solver.solve(c, load[: extent.owned], damping, self._tolerance_at(order), PATIENCE)
             if correction is None:
                 raise BlowUpError  # a shorter step is easier to solve for
             values[: extent.owned] += correction

@@ -21,6 +21,7 @@ from .sample import Sample
 from .sources import Sources
 
 _NEWTON_TOLERANCE = 1e-6
+_MOST_EASING = 4
 _AS_THEY_ARE = np.eye(3)
 
 
@@ -37,9 +38,11 @@ class System:
         tissue: Tissue,
         blocks: Blocks = (),
         typical: np.ndarray | None = None,
+        *,
+        eases_solves: bool = False,
     ) -> None:
         """For a cell model, the planner has found the `blocks` and each state's `typical` size."""
-        self.typical, self._tissue = typical, tissue
+        self.typical, self._tissue, self._eases_solves = typical, tissue, eases_solves
         self.space, self.comm, self.equations = space, space.comm, tissue.equations
         self.combiner = Combiner(Compiler(space.comm, space.clock), space.comm, space.owned)
         self.names = list(case.fields)
@@ -57,6 +60,10 @@ class System:
     @cached_property
     def sample(self) -> Sample:
         return Sample(self.space, self._tissue, self.fields, self.kinetics)
+
+    def tolerance_at(self, order: int) -> float:
+        """Of a solve. Each order less halves what the next predictor makes of its leftovers."""
+        return self.tolerance * (min(2 ** (5 - order), _MOST_EASING) if self._eases_solves else 1)
 
     def vector(self) -> np.ndarray:
         return np.zeros((len(self.fields), self.space.size))
@@ -126,7 +133,7 @@ class System:
         if linearised_at is not None:
             self._solve_blocks(c, load, state, linearised_at)
             return
-        self._solve_fields(c, load, state, damped=False)
+        self._solve_fields(c, load, state, self.tolerance, damped=False)
         for field in self.fields:
             if not field.has_mass:
                 state[field.row] += load[field.row]
@@ -171,7 +178,7 @@ class System:
         if self.implicit:
             self._solve_blocks(c, load, state, t)
         else:
-            self._solve_fields(c, load, state, damped=True)
+            self._solve_fields(c, load, state, self.tolerance_at(order), damped=True)
         if any(field.dirichlet.exists and not field.has_mass for field in self.fields):
             self.impose(state, t)
 
@@ -181,11 +188,11 @@ class System:
                 self.space.halo.gather(load[field.row])
             load[field.row, field.dirichlet.nodes] = 0
 
-    def _solve_fields(self, c: float, load: np.ndarray, state: np.ndarray, *, damped: bool) -> None:
+    def _solve_fields(self, c: float, load: np.ndarray, state: np.ndarray, tolerance: float, *, damped: bool) -> None:
         owned, dampings = self.space.owned, self.kinetics.damping
         for field, solver in self._solvers:
             damping = dampings[field.row] if damped and field.is_stiff else None
-            state[field.row, :owned] += solver.solve(c, load[field.row, :owned], damping)
+            state[field.row, :owned] += solver.solve(c, load[field.row, :owned], damping, tolerance)
             self.space.halo.update(state[field.row])
 
     def _solve_blocks(self, c: float, load: np.ndarray, state: np.ndarray, t: float) -> None:
