@@ -110,13 +110,17 @@ class Problem:
         stored = stored_fields(Path(case.initial.run), self.space) if case.initial else {}
         with self.clock("stepping"):
             plan = self.plan
-            self.system = System(case, self.space, tissue, plan.blocks, plan.typical, eases_solves=plan.eases_solves)
+            self.system = System(
+                case, self.space, tissue, plan.blocks, plan.typical, eases_solves=plan.eases_solves
+            )
             if self._starts:
                 paced = state_of_kinds(self.space, tissue, self._starts)
                 stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)
             unsteady = tissue.equations.forced_in_time()
-            self.driver = Driver(case, self.system, state, unsteady=unsteady, has_fronts=self.plan.has_pushed_fronts)
+            self.driver = Driver(
+                case, self.system, state, unsteady=unsteady, has_fronts=self.plan.has_pushed_fronts
+            )
             self.driver.check_stability()
             self.watch = Watch(case, self.system, tissue, self.plan)
         steps = self.driver.planned_steps()

@@ -141,7 +141,9 @@ class Run:
                     raise
                 record = self._flush("stopped" if self.stopped_by else "finished")
             if self._case.output.pictures and not self.stopped_by:
-                on_root(self._comm, self._draw)
+                with self._clock("pictures"):
+                    on_root(self._comm, self._draw)
+                record = self._write_record("finished")
         finally:
             self._folder.release()
         state = state_of(self._problem)
@@ -247,8 +249,9 @@ class Run:
 
     def _seconds(self) -> dict[str, float]:
         seconds = self._clock.totals()
+        seconds["wall"] = sum(seconds.values())
         seconds["stepping"] = seconds.get("stepping", 0.0) + seconds.get("planning", 0.0)
-        activities = ("setup", "stepping", "planning", "output")
+        activities = ("setup", "stepping", "planning", "output", "pictures", "wall")
         return {key: seconds.get(key, 0.0) + self._earlier.get(key, 0.0) for key in activities}
 
     def _flush(self, status: str, **more: Any) -> dict[str, Any]:
@@ -265,8 +268,8 @@ class Run:
             **more,
             "time": self._driver.t,
             "steps": self._driver.steps,
-            "windows": self._driver.stepper.memory.get("windows",{}).get("work"),
             "rejected_steps": self._driver.stepper.rejected,
+            "windows": self._driver.windows(),
             "unknowns": space.global_size * len(self._case.fields),
             "ranks": self._comm.size,
             "errors": self._errors.largest,

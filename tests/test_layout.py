@@ -48,9 +48,11 @@ def test_no_private_name_is_imported():
     assert len(names) > 100 and not [name for name in names if re.match(r"_[^_]", name[-1])]
 
 
-def test_no_private_part_of_dolfinx_is_used():
+def test_private_parts_of_dolfinx_serve_only_where_nothing_public_does():
+    """To number the nodes, and to say which rank gets a cell."""
     pattern = re.compile(r"dolfinx\.cpp|_cpp_object")
-    assert not [path for _, path in sources() if pattern.search(path.read_text(encoding="utf-8"))]
+    users = {path.name for _, path in sources() if pattern.search(path.read_text(encoding="utf-8"))}
+    assert users == {"numbering.py", "domain.py"}
 
 
 def test_a_case_loads_without_mpi():

@@ -53,7 +53,8 @@ def run(
     result = job.execute(show_progress=True)
     say(
         f"{result.status.capitalize()} at t = {result.time:g}: {result.unknowns:,} unknowns, "
-        f"{result.steps:,} steps in {result.seconds['stepping']:.2f} s"
+        f"{result.steps:,} steps in {result.seconds['stepping']:.2f} s "
+        f"({result.seconds['wall']:.1f} s in all)"
     )
     for name, error in result.errors.items():
         say(f"Largest L2 error of {name}: {error:.3e}")

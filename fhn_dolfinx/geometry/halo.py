@@ -33,12 +33,15 @@ class Halo:
     def restricted(self, numbers: np.ndarray) -> "Halo":
         """For the entries that have new `numbers`, in the same order. The others have −1."""
         other = copy.copy(self)
-        if not self._serial:
-            other._shared = self._shared[numbers[self._shared] >= 0]
-            other._own_shared = numbers[other._shared].astype(np.intp)
-            other._ghosts = np.flatnonzero(numbers[self._own_ghosts] >= 0)
-            other._own_ghosts = slice(numbers[: self._own_ghosts.start].max(initial=-1) + 1, None)
+        other.renumber(numbers)
         return other
+
+    def renumber(self, numbers: np.ndarray) -> None:
+        if not self._serial:
+            self._shared = self._shared[numbers[self._shared] >= 0]
+            self._own_shared = numbers[self._shared].astype(np.intp)
+            self._ghosts = np.flatnonzero(numbers[self._own_ghosts] >= 0)
+            self._own_ghosts = slice(numbers[: self._own_ghosts.start].max(initial=-1) + 1, None)
 
     def update(self, values: np.ndarray) -> None:
         """Copy owned entries to their ghosts."""

@@ -68,7 +68,7 @@ def _candidates(
 
 
 def _cells_near(domain: Domain, points: np.ndarray, padding: float) -> np.ndarray:
-    """Owned cells that lie in a point's box of a grid, or beside it. A tree of all takes seconds."""
+    """Owned cells in a point's box of a grid, or beside it. A tree of all takes seconds."""
     if len(points) > domain.owned_cells / 1000:
         return np.arange(domain.owned_cells, dtype=np.int32)
     nodes = domain.node_coordinates(slice(domain.owned_cells))
@@ -79,7 +79,9 @@ def _cells_near(domain: Domain, points: np.ndarray, padding: float) -> np.ndarra
         return indices @ [1, 2**21, 2**42]
 
     beside = np.array(list(itertools.product((-1, 0, 1), repeat=3))) @ [1, 2**21, 2**42]
-    return np.flatnonzero(np.isin(boxes(nodes[:, 0]), boxes(points)[:, None] + beside)).astype(np.int32)
+    return np.flatnonzero(np.isin(boxes(nodes[:, 0]), boxes(points)[:, None] + beside)).astype(
+        np.int32
+    )
 
 
 def _closest(

@@ -43,7 +43,9 @@ class Kernel:
     ) -> "Kernel":
         """Floating-point arrays are converted to `real`."""
         arrays = {name: _typed(values, real) for name, values in arrays.items()}
-        members = (f"const {_C_TYPES[values.dtype.name]} *{name};" for name, values in arrays.items())
+        members = (
+            f"const {_C_TYPES[values.dtype.name]} *{name};" for name, values in arrays.items()
+        )
         source = [
             c_sizes(**sizes),
             f"typedef {_C_TYPES[np.dtype(real).name]} real;",
@@ -137,7 +139,9 @@ class Batches:
             rows[self._cells >= owned] = padding
         return aligned(np.moveaxis(rows.reshape(self.count, self.lanes, *values.shape[1:]), 1, -1))
 
-    def kernel(self, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray], code: str) -> Kernel:
+    def kernel(
+        self, sizes: Mapping[str, int], arrays: Mapping[str, np.ndarray], code: str
+    ) -> Kernel:
         space = self.space
         sizes = {
             "DIM": space.domain.dimension,

@@ -36,9 +36,16 @@ class CellOperator(Operator):
 
         rate = self.rate or 1
         means = np.column_stack([mean_metric / (rate * measure[:, None]), measure / self.unit])
-        tables |= {"metric": rough.batched(metric / (self.unit * rate)), "mean": rough.batched(means)}
+        tables |= {
+            "metric": rough.batched(metric / (self.unit * rate)),
+            "mean": rough.batched(means),
+        }
         file, own_tables, weights = self._preconditioner(mean_metric, measure)
-        return exact, rough.kernel(sizes, tables | own_tables, rough_source("operator.c", file)), weights
+        return (
+            exact,
+            rough.kernel(sizes, tables | own_tables, rough_source("operator.c", file)),
+            weights,
+        )
 
     def _preconditioner(
         self, mean_metric: np.ndarray, measure: np.ndarray
@@ -55,7 +62,7 @@ class CellOperator(Operator):
 
     def _restricted_kernels(self, window: Window) -> tuple[Kernel, Kernel]:
         return (
-            self._batches.restricted(self._exact, ["metric"], window),
+            self._batches.restricted(self.exact, ["metric"], window),
             self._rough_batches.restricted(self.rough, ["metric", "mean"], window),
         )
 
@@ -71,7 +78,9 @@ class FactorisingOperator(CellOperator):
     ) -> tuple[str, dict[str, np.ndarray], np.ndarray]:
         batches = self._batches
         pairs = np.tril_indices(len(batches.order))
-        unit_cell = np.column_stack([stiffness_by_entry(batches)[pairs], reference_mass(batches)[pairs]])
+        unit_cell = np.column_stack(
+            [stiffness_by_entry(batches)[pairs], reference_mass(batches)[pairs]]
+        )
         tables = {"unit_cell": unit_cell, "factors": self._room(self._rough_batches.count)}
         return "factors.c", tables, np.ones(batches.space.size)
 
@@ -84,14 +93,19 @@ class FactorisingOperator(CellOperator):
         exact, rough = super()._restricted_kernels(window)
         return exact, rough.with_arrays({"factors": self._room(rough.count)}, rough.count)
 
-    def prepare(self, c: float, *, is_fresh: bool = False, relief: np.ndarray | None = None) -> None:
+    def prepare(
+        self, c: float, *, is_fresh: bool = False, relief: np.ndarray | None = None
+    ) -> None:
         rough, factors = self.rough, self.rough.arrays["factors"]
         rung = 2 ** (round(_RUNGS * math.log2(max(c * self.rate, _MASS_ALONE))) / _RUNGS)
         if is_fresh or factors[-1] != np.float32(rung):
-            sums = np.zeros(self._extent.size, np.float32)
-            prepare, arrays = c_function(rough.library, "prepare", "plldpp"), addresses(relief, sums)
+            sums = np.zeros(self.extent.size, np.float32)
+            prepare, arrays = (
+                c_function(rough.library, "prepare", "plldpp"),
+                addresses(relief, sums),
+            )
             prepare(rough.data, rough.count, False, rung, *arrays)
-            self._extent.halo.combine(sums)
+            self.extent.halo.combine(sums)
             prepare(rough.data, rough.count, True, rung, *arrays)
             factors[-1] = 0 if is_fresh else rung
 

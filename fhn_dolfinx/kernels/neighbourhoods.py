@@ -25,12 +25,18 @@ class Neighbourhoods:
         self._spread = c_function(library, "spread", "lll" + "p" * 8)
         self._count = c_function(library, "count", "lplpp")
         counts = np.bincount(self._dofs.ravel(), minlength=space.size)
-        self._first, self._around = np.append(0, counts.cumsum()), np.empty(self._dofs.size, np.int32)
+        self._first, self._around = (
+            np.append(0, counts.cumsum()),
+            np.empty(self._dofs.size, np.int32),
+        )
         cursors = self._first.copy()
         find_cells = c_function(library, "find_cells", "llppp")
         find_cells(*self._dofs.shape, *addresses(self._dofs, cursors, self._around))
         self._valences = space.halo.combine(counts.astype(np.float32))
-        self._queue, self._is_queued = np.empty(space.size + 1, np.int32), np.zeros(space.size, bool)
+        self._queue, self._is_queued = (
+            np.empty(space.size + 1, np.int32),
+            np.zeros(space.size, bool),
+        )
 
     def cells_around(self, reaches: np.ndarray) -> np.ndarray:
         """Those that begin within the reach of a node."""
@@ -47,13 +53,17 @@ class Neighbourhoods:
     def counts(self, cells: np.ndarray) -> np.ndarray:
         """How many of these cells, on all ranks, each node lies in."""
         counts = np.zeros(self._space.size, np.float32)
-        self._count(len(cells), cells.ctypes.data, self._dofs.shape[1], *addresses(self._dofs, counts))
+        self._count(
+            len(cells), cells.ctypes.data, self._dofs.shape[1], *addresses(self._dofs, counts)
+        )
         return self._space.halo.combine(counts)
 
     def window(self, cells: np.ndarray) -> Window:
         counts = self.counts(cells)
         nodes = np.flatnonzero(counts > 0)
-        return Window(self._space, cells, nodes, np.flatnonzero(counts[nodes] < self._valences[nodes]))
+        return Window(
+            self._space, cells, nodes, np.flatnonzero(counts[nodes] < self._valences[nodes])
+        )
 
     def near_rim(self, window: Window) -> np.ndarray:
         """The places in it of the nodes that share a cell with its rim."""

@@ -34,7 +34,7 @@ class Operator(abc.ABC):
     ) -> None:
         space, domain = batches.space, tissue.domain
         self._batches, self._rough_batches = batches, rough
-        self._extent: Extent = space
+        self.extent: Extent = space
         #: About the mean size of a cell, and so of the entries of M.
         self.unit = rough.unit
         uniform = domain.affine and tissue.diffusion_is_cellwise(field)
@@ -53,11 +53,11 @@ class Operator(abc.ABC):
         #: Each cell's own, over that mean.
         self.relative_rates = (rates / (self.rate or 1)).astype(np.float32)
 
-        self._exact, self.rough, weights = self._kernels(metric, mean_metric, measure)
+        self.exact, self.rough, weights = self._kernels(metric, mean_metric, measure)
         #: The preconditioner's factor for each node, on either side. It is 0 where one is fixed.
         self.weights = weights.astype(np.float32)
         self.weights[fixed] = 0
-        self._apply = c_function(self._exact.library, "apply", "plpdpp")
+        self._apply = c_function(self.exact.library, "apply", "plpdpp")
         self._act = c_function(self.rough.library, "act", "pllddppppp")
 
     @abc.abstractmethod
@@ -72,8 +72,8 @@ class Operator(abc.ABC):
     def restricted(self, window: Window) -> Self:
         """The rows of the window's inner nodes stay as they are, and its rim is fixed."""
         other = self.holding(window.rim, window.nodes)
-        other._exact, other.rough = self._restricted_kernels(window)
-        other._extent = window
+        other.exact, other.rough = self._restricted_kernels(window)
+        other.extent = window
         return other
 
     def holding(self, fixed: np.ndarray, nodes: np.ndarray | slice = slice(None)) -> Self:
@@ -91,8 +91,8 @@ class Operator(abc.ABC):
     def apply(self, massed: np.ndarray, c: float, diffused: np.ndarray, out: np.ndarray) -> None:
         """out += M massed + c K diffused"""
         self._apply(
-            self._exact.data,
-            self._exact.count,
+            self.exact.data,
+            self.exact.count,
             massed.ctypes.data,
             c if self.rate else 0.0,
             diffused.ctypes.data,
@@ -122,7 +122,9 @@ class Operator(abc.ABC):
         """out = nearly (M + cK)⁻¹ residual, on the nodes that are not fixed."""
         self.prepare(c)
         arrays = addresses(self.weights, None, residual, out, self._work)
-        self._act(self.rough.data, self.rough.count, len(out), 1 / self.unit, c * self.rate, *arrays)
+        self._act(
+            self.rough.data, self.rough.count, len(out), 1 / self.unit, c * self.rate, *arrays
+        )
 
 
 def _metric(tissue: Tissue, field: str, points: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""M and K of linear simplices, assembled: 24 tetrahedra meet at a node, but its row has 15 entries."""
+"""M and K of linear simplices, assembled: a node has 24 tetrahedra, but a row of 15."""
 
 import numpy as np
 
@@ -21,7 +21,11 @@ class SparseOperator(Operator):
     ) -> tuple[Kernel, Kernel, np.ndarray]:
         space, builder = self._batches.space, self._batches.compiler
         self._slice = self._rough_batches.lanes
-        sizes = {"SLICE": self._slice, "DIM": space.domain.dimension, "COLLOCATED": space.collocated}
+        sizes = {
+            "SLICE": self._slice,
+            "DIM": space.domain.dimension,
+            "COLLOCATED": space.collocated,
+        }
         self._library = builder.kernel(f"{c_sizes(**sizes)}\n{kernel_source('assemble.c')}")
         arrays = self._assembled(np.ascontiguousarray(mean_metric), np.ascontiguousarray(measure))
 
@@ -60,7 +64,9 @@ class SparseOperator(Operator):
         dofs = np.ascontiguousarray(space.dofs[: len(measure)])
         first = np.append(0, np.bincount(dofs.ravel(), minlength=space.size).cumsum())
         around, cursors = np.empty(dofs.size, np.int32), first.copy()
-        c_function(self._library, "find_places", "lppp")(len(dofs), *addresses(dofs, cursors, around))
+        c_function(self._library, "find_places", "lppp")(
+            len(dofs), *addresses(dofs, cursors, around)
+        )
 
         cells = measure, metric, reference_mass(batches).copy(), stiffness_by_entry(batches)
         entry_of, self._lengths = np.full((2, space.size), -1, np.int32)
@@ -74,11 +80,13 @@ class SparseOperator(Operator):
     def _restricted_kernels(self, window: Window) -> tuple[Kernel, Kernel]:
         lengths = self._lengths[window.nodes]
         arrays = self._empty(lengths)
-        old = (self._exact.arrays[name] for name in arrays)
+        old = (self.exact.arrays[name] for name in arrays)
         select = c_function(self._library, "select_rows", "l" + "p" * 11)
-        select(window.size, *addresses(window.nodes, window.numbers, lengths, *old, *arrays.values()))
+        select(
+            window.size, *addresses(window.nodes, window.numbers, lengths, *old, *arrays.values())
+        )
         jacobi = {name: self.rough.arrays[name][window.nodes] for name in ("inverse_mass", "ratio")}
         return (
-            self._exact.with_arrays(arrays, window.size),
+            self.exact.with_arrays(arrays, window.size),
             self.rough.with_arrays(self._in_units(arrays) | jacobi, window.size),
         )

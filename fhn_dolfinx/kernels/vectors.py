@@ -61,8 +61,11 @@ class Pardon(NamedTuple):
 
 class Combiner:
     def __init__(self, compiler: Compiler, comm: MPI.Comm, owned: int) -> None:
-        self._owned = owned
-        library, self._comm = compiler.kernel(kernel_source("bits.h", "combine.c", "roughness.c")), comm
+        self.owned = owned
+        library, self._comm = (
+            compiler.kernel(kernel_source("bits.h", "combine.c", "roughness.c")),
+            comm,
+        )
         self._combine = c_function(library, "combine", "llllpppp")
         self._distances = c_function(library, "distances", "lllllppppppdd")
         self._several = c_function(library, "several_distances", "llllppppp")
@@ -73,7 +76,7 @@ class Combiner:
     def owning(self, owned: int) -> "Combiner":
         """The same, for vectors of which so many entries are this rank's own."""
         other = copy.copy(self)
-        other._owned = owned
+        other.owned = owned
         return other
 
     def __call__(
@@ -124,7 +127,7 @@ class Combiner:
             row[: len(own)] = own
         self._slots[:count] = slots[:count]
         self._several(
-            fields, count, self._owned, size, *addresses(table, self._slots, levels, state, out)
+            fields, count, self.owned, size, *addresses(table, self._slots, levels, state, out)
         )
         return self.largest(out[: len(weights)])
 
@@ -163,7 +166,7 @@ class Combiner:
         arrays = np.array(weights, float), self._slots, levels, np.ascontiguousarray(state), out
         pardoned = (pardon.kinks.ctypes.data, pardon.factor, pardon.share) if pardon else (0, 0, 0)
         stride = levels.strides[0] // levels.itemsize
-        self._distances(fields, count, self._owned, size, stride, *addresses(*arrays), *pardoned)
+        self._distances(fields, count, self.owned, size, stride, *addresses(*arrays), *pardoned)
         return out
 
     def extents(self, state: np.ndarray, last: np.ndarray) -> Extents:

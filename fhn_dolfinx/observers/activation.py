@@ -38,7 +38,9 @@ class Activations(Observer):
         def levels(chosen: np.ndarray) -> np.ndarray:
             return probes.from_nodes(step.levels(row, probes.nodes[chosen]), chosen)
 
-        self._beats.update(step, probes.from_nodes(step.state_at(step.t, [row], probes.nodes)[0]), levels)
+        self._beats.update(
+            step, probes.from_nodes(step.state_at(step.t, [row], probes.nodes)[0]), levels
+        )
 
     def save(self) -> tuple[Memory, Nodal]:
         self._beats.extend(self._comm.allreduce(len(self._beats.times), op=MPI.MAX))

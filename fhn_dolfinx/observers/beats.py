@@ -12,7 +12,9 @@ _SAMPLES = np.linspace(-1, 0, 17)  # of a step, back from its end
 # What rises this many times more slowly than an upstroke is a drift, and not yet the beat.
 _DRIFT = 200
 
-type Levels = Callable[[np.ndarray], np.ndarray]  # from places, to their values at the step's levels
+type Levels = Callable[
+    [np.ndarray], np.ndarray
+]  # from places, to their values at the step's levels
 
 
 @functools.lru_cache(maxsize=8)

@@ -75,7 +75,9 @@ def with_degree(
 ) -> Element:
     """The lowest degree that reaches the accuracy, of those that the memory holds."""
     shape, dimension = element.shape, DIMENSION[element.shape]
-    degrees = [m for m in range(1, highest(case, shape) + 1) if m == 1 or memory.is_ample(shape, cells, m)]
+    degrees = [
+        m for m in range(1, highest(case, shape) + 1) if m == 1 or memory.is_ample(shape, cells, m)
+    ]
     spare = [m for m in degrees if m == 1 or node_count(shape, cells, m) <= SPARE_NODES[dimension]]
     goal = case.accuracy * (SHARE_IN_1D if dimension == 1 else _SHARE)
     degree = plain = min(PLAIN_DEGREE, degrees[-1])

@@ -108,7 +108,9 @@ class Planner:
         degree = case.space.degree
         if not gives(case.space, "degree"):
             invades = any(demand.feature.invades for demand in demands)
-            degree = min(box.degree_for(case, equations, shape, invades), elements.highest(case, shape))
+            degree = min(
+                box.degree_for(case, equations, shape, invades), elements.highest(case, shape)
+            )
         element = elements.Element(shape, degree, collocation == "lobatto")
         return {
             "mesh.cells": box.cells_for(case, equations, demands, element, self.memory),
@@ -157,7 +159,9 @@ class Planner:
                 plan.typical = np.maximum(scales, _LEAST_SCALE)
         if fronts := [demand for demand in demands if demand.feature.kind == "front"]:
             plan.has_pushed_fronts = not any(feature.invades for feature in features)
-            plan.eases_solves = "solver.tolerance" in self._chosen and case.time.tolerance is not None
+            plan.eases_solves = (
+                "solver.tolerance" in self._chosen and case.time.tolerance is not None
+            )
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(
                 fronts[np.argmax(errors)], edges, max(errors), steps.error(tolerance, features)

@@ -77,7 +77,9 @@ class Frames:
         # A sum of random numbers at its corners stands for a face.
         marks = np.random.default_rng(0).integers(2**60, size=len(self.points))
         at_corners = {node: marks.take(cells[:, node]) for node in np.flatnonzero(self._is_corner)}
-        keys = np.concatenate([sum(at_corners[k] for k in on[self._is_corner[on]]) for _, on in faces])
+        keys = np.concatenate(
+            [sum(at_corners[k] for k in on[self._is_corner[on]]) for _, on in faces]
+        )
         order = np.argsort(keys)
         differs = np.pad(np.diff(keys[order]) != 0, 1, constant_values=True)
         outer = np.zeros((len(faces), len(cells)), bool)

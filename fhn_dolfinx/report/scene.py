@@ -61,7 +61,10 @@ class Scene:
         kept = np.ones(len(frames.cells), bool)
         if cut and frames.dimension == 3:
             middle = (self._points.min(axis=0) + self._points.max(axis=0)) / 2
-            x, y = ((self._points[:, a].copy() - middle[a])[frames.cells[:, :8]].sum(axis=1) for a in (0, 1))
+            x, y = (
+                (self._points[:, a].copy() - middle[a])[frames.cells[:, :8]].sum(axis=1)
+                for a in (0, 1)
+            )
             kept = (x <= 0) | (y >= 0) | ((x > 0) & (y < 0)).all()
         self._pieces = frames.triangles(kept)
 

@@ -182,7 +182,7 @@ class FieldSolver:
 
     @property
     def longest_fused(self) -> float:
-        """The largest c for which the solve in single precision is good enough, and the quickest."""
+        """The largest c for which a solve in single precision is good enough, and quickest."""
         cells = self.operator.cells
         if self._wishes or self._failures > _FAILURES + self._fused.solves // _RARELY:
             return 0.0
@@ -198,8 +198,10 @@ class FieldSolver:
         self.operator.c = c
         return self._matrix_free
 
-    def solve(self, c: float, rhs: np.ndarray, damping: np.ndarray | None, enough: float) -> np.ndarray:
-        """(M damping + cK)⁻¹ rhs. It may overwrite `damping`, and stop at the tolerance `enough`."""
+    def solve(
+        self, c: float, rhs: np.ndarray, damping: np.ndarray | None, enough: float
+    ) -> np.ndarray:
+        """(M damping + cK)⁻¹ rhs. It may overwrite `damping`; and a tolerance of `enough` does."""
         if 0 < c <= self.longest_fused and not (self._diagonal and self._rate == 0):
             solution = self._fused.solve(c, rhs, damping, enough, PATIENCE)
             if solution is not None:

@@ -49,14 +49,19 @@ class _Method:
         self.c = 0.0
         self.damping: np.ndarray | None = None
         self.tolerance, self.patience = 1.0, 0
-        rows = aligned_zeros((len(_VECTORS), extent.size // 1024 * 1024 + 1024 + _STAGGER), np.float32)
+        rows = aligned_zeros(
+            (len(_VECTORS), extent.size // 1024 * 1024 + 1024 + _STAGGER), np.float32
+        )
         self._vectors = dict(zip(_VECTORS, rows[:, : extent.size], strict=True))
         rough = operator.rough
         self._solve = _Solve(rough.data, rough.count, extent.size, extent.owned)
         self._solve.weights = operator.weights.ctypes.data
         for name, row in zip(_VECTORS, rows, strict=True):
             setattr(self._solve, name, row.ctypes.data)
-        self._at, self._sums = ctypes.addressof(self._solve), np.ctypeslib.as_array(self._solve.sums)
+        self._at, self._sums = (
+            ctypes.addressof(self._solve),
+            np.ctypeslib.as_array(self._solve.sums),
+        )
         self._measure = c_function(rough.library, "measure", "pp")
         self._begin = c_function(rough.library, "begin", "pdpp")
         self._smooth = c_function(rough.library, "smooth", "p")
@@ -81,7 +86,9 @@ class _Method:
             return
         scale = 2.0 ** round(math.log2(norm))
         self._solve.c = self.c * self._operator.rate
-        self._begin(self._at, 1 / scale, load, None if self.damping is None else self.damping.ctypes.data)
+        self._begin(
+            self._at, 1 / scale, load, None if self.damping is None else self.damping.ctypes.data
+        )
         is_strong = self.damping is not None and self._totals()[0] > _MANY * rhs.size
         relief = self._vectors["relief"] if is_strong and self._solve.damped else None
         self._operator.prepare(self.c, is_fresh=is_strong, relief=relief)
@@ -138,7 +145,12 @@ class FusedSolver:
     ) -> np.ndarray | None:
         """(M damping + cK)⁻¹ rhs, valid until the next solve; None if it does not converge."""
         method = self._method
-        method.c, method.damping, method.tolerance, method.patience = c, damping, tolerance, patience
+        method.c, method.damping, method.tolerance, method.patience = (
+            c,
+            damping,
+            tolerance,
+            patience,
+        )
         self._rhs.placeArray(rhs)
         self._ksp.solve(self._rhs, self._solution)
         self._rhs.resetArray()

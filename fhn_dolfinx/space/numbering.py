@@ -24,7 +24,10 @@ def renumbered(
     Halo(mesh.comm, index_map).update(everywhere)
     new_map = dolfinx.common.IndexMap(mesh.comm, owned, everywhere[owned:], index_map.owners, _TAG)
     # DOLFINx has no way to this but its C++ classes.
-    links = dolfinx.cpp.graph.AdjacencyList_int32(numbers[dofs].reshape(-1, space.element.space_dimension))
+    links = dolfinx.cpp.graph.AdjacencyList_int32(
+        numbers[dofs].reshape(-1, space.element.space_dimension)
+    )
     dofmap = dolfinx.cpp.fem.DofMap(space.dofmap.dof_layout, new_map, 1, links, 1)
-    twin = dolfinx.cpp.fem.FunctionSpace_float64(mesh._cpp_object, space.element._cpp_object, dofmap)  # noqa: SLF001
+    parts = mesh._cpp_object, space.element._cpp_object  # noqa: SLF001
+    twin = dolfinx.cpp.fem.FunctionSpace_float64(*parts, dofmap)
     return dolfinx.fem.FunctionSpace(mesh, space.ufl_element(), twin), numbers

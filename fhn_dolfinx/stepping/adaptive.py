@@ -116,7 +116,9 @@ class AdaptiveSteps:
         if order > 1 and failures > (1 if order > 2 else 3):
             self.memory["order"] -= 1
 
-    def _reconsider(self, history: History, state: np.ndarray, t: float, size: float, *, may_review: bool) -> None:
+    def _reconsider(
+        self, history: History, state: np.ndarray, t: float, size: float, *, may_review: bool
+    ) -> None:
         memory, order, yardstick = self.memory, self.memory["order"], self.yardstick
         highest = min(order + 1, self._max_order, len(history) - 1)
         orders = range(max(order - 1, min(order, yardstick.least_order)), highest + 1)

@@ -41,7 +41,9 @@ class Bdf(Scheme):
     def advance(self, history: History, t: float, size: float, corrects: bool = True) -> np.ndarray:
         return self.step(self.system, history, t, size, self.order)
 
-    def step(self, part: System | Part, history: History, t: float, size: float, order: int) -> np.ndarray:
+    def step(
+        self, part: System | Part, history: History, t: float, size: float, order: int
+    ) -> np.ndarray:
         """The state at `t`, in the history's spare slot."""
         c, rows = _formula(tuple(history.offsets[: order + 1]), size, order, self._damping)
         state = history.spare()

@@ -60,7 +60,9 @@ class CellYardstick:
         lowest = min(self._memory.get("lowest", math.inf), float(extents.lowest[0]))
         return lowest, max(self._memory.get("highest", -math.inf), float(extents.highest[0]))
 
-    def measure(self, part: System | Part, state: np.ndarray, last: np.ndarray, size: float) -> None:
+    def measure(
+        self, part: System | Part, state: np.ndarray, last: np.ndarray, size: float
+    ) -> None:
         self._span, self._kinetics = self._extent(state), part.kinetics
         self._allowed = self.allowed(size)
 

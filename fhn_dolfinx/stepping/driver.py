@@ -16,9 +16,9 @@ from .blow_up import cause_with_adaptive_steps, remedy_for_fixed_steps
 from .fixed import FixedSteps
 from .grids import same_time, segments
 from .history import History
-from .step import Step
 from .leapfrog import Leapfrog
 from .stabilised import Stabilised
+from .step import Step
 from .windows import WindowedSteps
 
 SCHEMES = {"leapfrog": Leapfrog, "stabilised": Stabilised}  # besides bdf, which takes an order
@@ -26,7 +26,9 @@ _FEWEST_UNKNOWNS = 40_000  # with fewer, making windows costs more than they sav
 
 
 class Driver:
-    def __init__(self, case: Case, system: System, state: np.ndarray, *, unsteady: bool, has_fronts: bool) -> None:
+    def __init__(
+        self, case: Case, system: System, state: np.ndarray, *, unsteady: bool, has_fronts: bool
+    ) -> None:
         self._case, self._system = case, system
         time = case.time
         bdf = Bdf(system, time.order, time.damping or 0.0) if time.order else None
@@ -37,8 +39,8 @@ class Driver:
         if bdf and time.tolerance:
             self.stepper = AdaptiveSteps(bdf, time, unsteady=unsteady)
             is_large = system.space.global_size * len(system.fields) >= _FEWEST_UNKNOWNS
-            if has_fronts and is_large and can_be_parted(system):
-                self.stepper = WindowedSteps(bdf, self.stepper)
+            if has_fronts and is_large and bdf.order > 1 and can_be_parted(system):
+                self.stepper = WindowedSteps(bdf, self.stepper, time.tolerance)
         self.t, self.steps = 0.0, 0
         system.kinetics.last_evaluated_at(state)
 
@@ -92,6 +94,9 @@ class Driver:
             return cause_with_adaptive_steps(self._case, self._system, self.history)
         return remedy_for_fixed_steps(self._case)
 
+    def windows(self) -> dict[str, float] | None:
+        return self.stepper.summary() if isinstance(self.stepper, WindowedSteps) else None
+
     def memory(self) -> dict[str, Any]:
         """All but the arrays that a restart needs."""
         return {
@@ -114,6 +119,7 @@ class Driver:
     ) -> None:
         """Another scheme starts afresh from the newest level."""
         levels, kinetics = arrays["levels"], self._system.kinetics
+        same_scheme &= isinstance(self.stepper, WindowedSteps) or "inner" not in arrays
         levels = levels if same_scheme else levels[:1]
         kinetics.last_evaluated_at(arrays.get("previous", levels[0]))
         if kinetics.jumps and "kinks" in arrays:

@@ -7,8 +7,8 @@ from ..case.schema import Time
 from .blow_up import Growth
 from .grids import Grid, Segment
 from .history import History
-from .step import Step
 from .scheme import Scheme
+from .step import Step
 
 
 class FixedSteps:

@@ -1,4 +1,4 @@
-"""The short steps' levels in a window, and how they pass to the next window and to the whole mesh."""
+"""The short steps' levels in a window, and how they pass to the next one or to the whole mesh."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,9 @@ class Inner:
     def _interpolated(self, outer: History, order: int, nodes: np.ndarray) -> np.ndarray:
         known = outer.offsets[: order + 1]
         weights = [value_weights(known, offset) for offset in self.offsets]
-        return np.tensordot(weights, [outer[age].take(nodes, axis=1) for age in range(len(known))], 1)
+        return np.tensordot(
+            weights, [outer[age].take(nodes, axis=1) for age in range(len(known))], 1
+        )
 
     def moved(self, window: Window, part: Part, outer: History, order: int) -> History:
         """The history in another window, whose kinetics get their part too."""

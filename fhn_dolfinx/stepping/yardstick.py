@@ -67,7 +67,9 @@ class Yardstick:
         # With one level to go by, the whole change counts as error.
         return min(self._tolerance * self._memory["moment"], longest)
 
-    def measure(self, part: System | Part, state: np.ndarray, last: np.ndarray, size: float) -> None:
+    def measure(
+        self, part: System | Part, state: np.ndarray, last: np.ndarray, size: float
+    ) -> None:
         """Find the error that each field may have in this step."""
         memory = self._memory
         self._extents = extents = part.combiner.extents(state, last)
@@ -170,7 +172,7 @@ class Yardstick:
         return self._longest(self._memory["growth"], self._memory["exchange_rate"], order)
 
     def _longest(self, growth: float, exchange: float, order: int) -> float:
-        """A step that follows a growing mode to the tolerance, though it is yet too small to see."""
+        """It follows a growing mode to the tolerance, though that is yet too small to see."""
         rate = max(growth / (2 * self._tolerance) ** (1 / (order + 1)), exchange / _MOST_EXCHANGE)
         return 1 / rate if rate else math.inf
 

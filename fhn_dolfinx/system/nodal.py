@@ -64,9 +64,9 @@ class NodalKinetics:
             blocks=blocks,
         )
         self.measures_errors = False  # if not, `errors` are only as large as the fields
-        self._make_room(space)
+        self.make_room(space)
 
-    def _make_room(self, extent: Extent) -> None:
+    def make_room(self, extent: Extent) -> None:
         count = len(self._rates.fields)
         #: Of the last corrector, in the rows of fields with a mass: the gap with the nodal rates,
         #: and 1 + cσ if they are stiff. Rows that are never written take no memory.
@@ -88,7 +88,7 @@ class NodalKinetics:
         """Only for `advance`, and what it measures."""
         other = copy.copy(self)
         other.coefficients = self.coefficients.take(window.nodes, axis=1)
-        other._make_room(window)
+        other.make_room(window)
         return other
 
     @cached_property
@@ -182,7 +182,10 @@ class NodalKinetics:
     def keep_evaluation(self) -> None:
         """The last corrector is accepted."""
         if self.jumps:
-            self.jumps, self.extrapolated = Jumps(self.extrapolated, self.jumps.kinks), self.jumps.previous
+            self.jumps, self.extrapolated = (
+                Jumps(self.extrapolated, self.jumps.kinks),
+                self.jumps.previous,
+            )
             self._arguments.extrapolated = self.extrapolated.ctypes.data
 
     def last_evaluated_at(self, state: np.ndarray) -> None:

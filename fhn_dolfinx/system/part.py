@@ -27,13 +27,13 @@ def can_be_parted(system: System) -> bool:
 class Part:
     """Like a `System`, for steps of BDF. All methods are collective."""
 
-    def __init__(self, system: System, window: Window | None, held: np.ndarray) -> None:
-        """Without a window it has all nodes. Those that are `held` keep their guess."""
+    def __init__(
+        self, system: System, window: Window | None, held: np.ndarray, values: Values | None = None
+    ) -> None:
+        """Without a window it has all nodes. The `held` ones take `values`, or their guess."""
         self._extent: Extent = window or system.space
-        self._held = held
+        self._held, self._values = held, values
         self._tolerance_at = system.tolerance_at
-        #: What the held nodes take in place of the guess.
-        self.values: Values | None = None
         self.combiner = system.combiner.owning(self._extent.owned)
         self.kinetics = system.kinetics.restricted(window) if window else system.kinetics
         nodes = window.nodes if window else slice(None)
@@ -59,7 +59,7 @@ class Part:
         """As `System.advance`."""
         kinetics, extent, held, load = self.kinetics, self._extent, self._held, self._load
         kinetics.advance(c, t, levels, weights, state, order, length)
-        given = self.values(t) if self.values else None
+        given = self._values(t) if self._values else None
         for index, (field, operator, solver) in enumerate(self._fields):
             values, gap = state[field.row], kinetics.gap[field.row]
             damping = kinetics.damping[field.row] if field.is_stiff else None
@@ -72,7 +72,9 @@ class Part:
                 load += c * self._sources[field.row]
             operator.apply(gap, -c, values, load)
             extent.halo.gather(load)
-            correction = solver.solve(c, load[: extent.owned], damping, self._tolerance_at(order), PATIENCE)
+            correction = solver.solve(
+                c, load[: extent.owned], damping, self._tolerance_at(order), PATIENCE
+            )
             if correction is None:
                 raise BlowUpError  # a shorter step is easier to solve for
             values[: extent.owned] += correction

@@ -188,7 +188,9 @@ class System:
                 self.space.halo.gather(load[field.row])
             load[field.row, field.dirichlet.nodes] = 0
 
-    def _solve_fields(self, c: float, load: np.ndarray, state: np.ndarray, tolerance: float, *, damped: bool) -> None:
+    def _solve_fields(
+        self, c: float, load: np.ndarray, state: np.ndarray, tolerance: float, *, damped: bool
+    ) -> None:
         owned, dampings = self.space.owned, self.kinetics.damping
         for field, solver in self._solvers:
             damping = dampings[field.row] if damped and field.is_stiff else None

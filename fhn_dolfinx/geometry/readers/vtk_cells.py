@@ -26,7 +26,9 @@ def vtk_blocks(
     if len(sizes) != len(types) or (sizes < 0).any() or offsets[-1] > len(nodes) or offsets[0] < 0:
         raise truncated("the cells do not match their list of nodes")
     blocks = []
-    kinds = [(k, n) for k in np.unique(types).tolist() for n in np.unique(sizes[types == k]).tolist()]
+    kinds = [
+        (k, n) for k in np.unique(types).tolist() for n in np.unique(sizes[types == k]).tolist()
+    ]
     for code, size in kinds:
         if code == 0 or size == 0:
             continue
