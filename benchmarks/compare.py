@@ -15,23 +15,13 @@ from pathlib import Path
 import peers
 import product
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+from solvers.problems import SHARED
 
 OURS, RIVAL = "fhn-dolfinx", "fenicsx-beat"
 OUT = Path("results/benchmark")
-ROUNDS, PATIENCE = 7, 70  # a run is repeated until either is used up; the latter in seconds
-ATRIUM = peers.HERE.parent.parent / "shared" / "atrium"  # public data; skipped without it
-ATRIUM_SETTINGS = {
-    "no settings": {},
-    "tuned": {
-        "space.degree": 3,
-        "time.step": 0.2,
-        "time.method": "bdf",
-        "time.order": 3,
-        "time.reaction": "explicit",
-        "solver.tolerance": 0.03,
-    },
-}
-SHOWN = ("spiral", "pulse", "sheet")
+# Every solver that reaches the target takes a problem so many times.
+ROUNDS = {"ventricle": 1, "atrium": 3, "sheet": 3, "spiral": 4, "pulse": 2}
 SIMPLICES = ("triangle", "tetrahedron")
 
 
@@ -41,29 +31,45 @@ class Entry:
     problem: str
     target: float
     settings: dict
+    #: Of a slow peer: how many steps it takes here, and the error of its whole run in the sweep.
+    projected: dict | None = None
     error: float = math.inf
     seconds: float = math.inf
-    spent: float = 0.0
+    wall: float = math.inf
 
     def measure(self):
         if self.solver == OURS:
-            case = product.CASES / f"{self.settings['case']}.toml"
+            case = product.case_file(self.settings["case"])
             changes = {key: x for key, x in self.settings.items() if key not in ("case", "ranks")}
             record = product.run(case, changes, self.settings.get("ranks", 1), self.problem)
             self.error, seconds = record["error"], record["seconds"]["stepping"]
+            self.wall = min(self.wall, record["wall"])
+        elif self.projected:
+            settings = self.settings | {"only": self.projected["only"]}
+            self.error = self.projected["error"]
+            _, seconds = peers.solve(self.solver, self.problem, settings)
         else:
             u, seconds = peers.solve(self.solver, self.problem, self.settings) or (None, math.inf)
             self.error = math.inf if u is None else peers.error(self.problem, u)
-        self.seconds, self.spent = min(self.seconds, seconds), self.spent + seconds
+        self.seconds = min(self.seconds, seconds)
         print(self.solver, self.settings, f"{self.error:.2e} in {seconds:.2f} s", flush=True)
 
     @property
     def reached(self):
-        return self.error <= self.target and self.seconds <= peers.TIME_LIMIT
+        return self.error <= self.target
 
 
 def our_entries():
-    entries = {}
+    entries = {
+        "ventricle": Entry(OURS, "ventricle", 1e-2, {"case": "ventricle", "accuracy": 1e-2}),
+        "ventricle on two": Entry(
+            OURS, "ventricle", 1e-2, {"case": "ventricle", "accuracy": 1e-2, "ranks": 2}
+        ),
+        "atrium": Entry(OURS, "atrium", 2e-3, {"case": "atrium"}),
+    }
+    for target in (1e-2, 2e-3):
+        settings = {"case": "atrium", "accuracy": target}
+        entries[f"atrium at {target}"] = Entry(OURS, "atrium", target, settings)
     for name in ("triangles-1e-2", "triangles-1e-3", "quadrilaterals-1e-2", "quadrilaterals-1e-3",
                  "adaptive-1e-3", "tetrahedra-1e-2"):  # fmt: skip
         problem = "pulse" if name.startswith("tetra") else "spiral"
@@ -83,22 +89,26 @@ def our_entries():
 
 def table(entries):
     lines = [
-        "| Problem | Target | Solver | Settings | Error | Seconds | Speed against fenicsx-beat |",
-        "|---|---|---|---|---|---|---|",
+        "| Problem | Target | Solver | Settings | Error | Stepping, s | Command, s "
+        "| Speed against fenicsx-beat |",
+        "|---|---|---|---|---|---|---|---|",
     ]
-    for entry in sorted(entries, key=lambda e: (SHOWN.index(e.problem), -e.target, e.seconds)):
+    order = list(ROUNDS)
+    for entry in sorted(entries, key=lambda e: (order.index(e.problem), -e.target, e.seconds)):
         rivals = [
             other.seconds
             for other in entries
             if (other.solver, other.problem, other.target) == (RIVAL, entry.problem, entry.target)
-            and other.settings["shape"] in SIMPLICES
+            and other.settings.get("shape", "triangle") in SIMPLICES
         ]
         ratio = f"{rivals[0] / entry.seconds:.3g} ×" if rivals else ""
         settings = ", ".join(f"{key} {value}" for key, value in entry.settings.items())
         settings = re.sub(rf"case {entry.problem}(?!-)", "**no settings**", settings)
         settings = settings.replace("**no settings**, ", "only ")
         cells = [entry.problem, f"{entry.target:.0e}", entry.solver, settings, f"{entry.error:.2e}"]
-        cells += [f"{entry.seconds:.3g}", ratio if entry.reached else "not reached in ten minutes"]
+        cells += [f"{entry.seconds:.3g}" + " (projected)" * bool(entry.projected)]
+        cells += [f"{entry.wall:.3g}" * (entry.solver == OURS)]
+        cells += [ratio if entry.reached else "not reached"]
         lines.append(f"| {' | '.join(cells)} |".replace("e-0", "e-"))
     return "\n".join(lines)
 
@@ -111,38 +121,50 @@ def ratios(ours):
             "adaptive-1e-3",
             "quadrilaterals-1e-3",
         ),
+        "ventricle, speed of two ranks against one": ("ventricle", "ventricle on two"),
         "pulse, speed of two ranks against one": ("tetrahedra-1e-2", "tetrahedra-1e-2 on two"),
         "spiral, speed of two ranks against one": ("triangles-1e-2", "triangles-1e-2 on two"),
     }
-    return "\n".join(
-        f"- {k}: {ours[a].seconds / ours[b].seconds:.2f} ×" for k, (a, b) in pairs.items()
-    )
+    lines = [f"- {k}: {ours[a].seconds / ours[b].seconds:.2f} ×" for k, (a, b) in pairs.items()]
+    besides = 1 - ours["ventricle"].seconds / ours["ventricle"].wall
+    return [*lines, f"- ventricle, all but the stepping: {besides:.0%} of the command's time"]
 
 
-def atrium():
-    """With no settings and with an expert's, in turns."""
-    case, reference = ATRIUM / "atrium.toml", ATRIUM / "reference.csv"
-    best = dict.fromkeys(ATRIUM_SETTINGS, math.inf)
-    lines = {}
-    for name, changes in [*ATRIUM_SETTINGS.items()] * 2:
-        record = product.run(case, changes | {"output.every": 400}, activations=reference)
-        best[name] = min(best[name], record["seconds"]["stepping"])
-        lines[name] = f"- atrium, {name}: {record['error']:.2e} in {best[name]:.3g} s"
-    return "\n".join(lines.values()).replace("e-0", "e-")
+def steps_on_tetrahedra():
+    """Sixty steps of 0.8 on 117,649 nodes, with each solver's start spread over them."""
+    changes = {
+        "fields.u.initial": "sin(9*x)^2*cos(7*y + 5*z)^2",
+        "time.end": 48,
+        "output.every": 48,
+    }
+    for degree in (1, 2):
+        cells, times = 48 // degree, []
+        own = changes | {"mesh.cells": cells, "space.degree": degree}
+        settings = {"shape": "tetrahedron", "degree": degree, "cells": cells, "steps": 60}
+        for _ in range(2):
+            record = product.run(product.CASES / "tetrahedra-1e-2.toml", own)
+            trials = (settings | {"solver": name, "only": 20} for name in ("icc", "jacobi"))
+            theirs = min(peers.solve(RIVAL, "active", trial)[1] for trial in trials)
+            times.append((record["seconds"]["stepping"], theirs))
+        ours, theirs = (1e3 * min(column) / 60 for column in zip(*times, strict=True))
+        yield (f"- a step on tetrahedra of degree {degree}, all tissue active: {ours:.1f} ms "
+               f"against {theirs:.0f} ms, {theirs / ours:.1f} ×")  # fmt: skip
 
 
 def plot(entries):
-    figure = Figure(figsize=(12, 4.2), dpi=110, layout="constrained")
+    figure = Figure(figsize=(12, 6.5), dpi=110, layout="constrained")
     curves = {}
     for entry in entries:
         if entry.settings.keys().isdisjoint({"ranks", "mesh.cell_type"}):
             kind = entry.settings.get("shape") or re.sub(
                 r"^sheet-|s?-1e-\d$|s$", "", entry.settings.get("case", "")
             )
-            kind = "simplices" if kind.startswith(("tri", "tet")) else kind
+            is_simplex = kind.startswith(("tri", "tet")) or (entry.solver, kind) == (RIVAL, "")
+            kind = "simplices" if is_simplex else kind
             kind = "its own choices" if entry.settings.get("case") == entry.problem else kind
             curves.setdefault(", ".join(filter(None, [entry.solver, kind])), []).append(entry)
-    for axes, problem in zip(figure.subplots(1, 3, width_ratios=(3, 2, 2)), SHOWN, strict=True):
+    *panels, key = figure.subplots(2, 3).ravel()
+    for axes, problem in zip(panels, ROUNDS, strict=True):
         for index, (label, own) in enumerate(curves.items()):
             points = sorted((e.seconds, e.error) for e in own if e.problem == problem)
             style = "o-" if label.startswith(OURS) else "s--"
@@ -150,9 +172,11 @@ def plot(entries):
                 [x for x, _ in points], [y for _, y in points], style, c=f"C{index}", label=label
             )
         axes.set(title=problem, xlabel="seconds of stepping, one core", ylabel="relative error")
-        axes.set_ylim(3e-4, 1e-1)
+        axes.set_ylim(3e-4, 1.5e-1)
+        axes.xaxis.set_minor_formatter(NullFormatter())
         axes.grid(alpha=0.3)
-    figure.legend(handles=axes.lines, loc="outside right upper")
+    key.legend(handles=axes.lines, loc="center")
+    key.set_axis_off()
     figure.savefig(OUT / "benchmark.png")
 
 
@@ -165,13 +189,15 @@ def main():
     settings, ours = json.loads((peers.HERE / "settings.json").read_text()), our_entries()
     entries = [*ours.values()]
     entries += [Entry(name, **best) for name in sys.argv[1:] or settings for best in settings[name]]
-    for _ in range(ROUNDS):
+    entries = [entry for entry in entries if entry.problem != "atrium" or SHARED.is_dir()]
+    peers.make_ventricle()
+    for turn in range(max(ROUNDS.values())):
         for entry in entries:
-            if entry.spent < PATIENCE:
+            if turn == 0 or (turn < ROUNDS[entry.problem] and entry.reached):
                 entry.measure()
     OUT.mkdir(parents=True, exist_ok=True)
-    report = f"{processor()}\n\n{table(entries)}\n\n{ratios(ours)}\n"
-    report += f"{atrium()}\n" if ATRIUM.is_dir() else ""
+    lines = "\n".join([*ratios(ours), *steps_on_tetrahedra()])
+    report = f"{processor()}\n\n{table(entries)}\n\n{lines}\n"
     (OUT / "benchmark.md").write_text(report)
     plot(entries)
     print(report, f"Written to {OUT}", sep="\n")

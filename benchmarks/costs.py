@@ -4,6 +4,7 @@ Every figure is a ratio within this run, or a size.
 """
 
 import json
+import resource
 import subprocess
 import sys
 import tempfile
@@ -68,21 +69,34 @@ def unstructured():
 
 
 def scaling():
-    for dimension, size, counts in ((2, 0.025, (105, 333)), (3, 0.035, (15, 33))):
-        costs = []
-        for count in counts:
-            changes = QUIET | {"space.degree": 3, "time.end": 12, "time.step": 0.4, "time.order": 3}
-            changes |= {
-                "mesh.box": [[0] * dimension, [size * count] * dimension],
-                "mesh.cells": count,
-            }
-            changes["fields.u.initial"] = "sin(9*x)^2 * cos(7*y + 5*z)^2"
-            record, peak, _ = watched(TRIANGLES, changes)
-            nodes = record["unknowns"] // 2
-            costs.append(np.percentile(in_process(TRIANGLES, changes)[1][3:], 20) / nodes)
-            print(f"{dimension}D, {nodes:,} nodes: {costs[-1] * 1e9:.0f} ns a node and step, "
-                  f"{peak / nodes / 1e3:.2f} kB a node at the peak")  # fmt: skip
-        print(f"{dimension}D: the time of a step for each node grows {costs[1] / costs[0]:.2f} ×")
+    """Linear tetrahedra stop at 2e6 nodes: DOLFINx needs over 20 GB to make a mesh with 1e7."""
+    for dimension, degree, most in ((2, 1, 1e7), (2, 2, 1e7), (3, 1, 2e6), (3, 2, 1e7)):
+        rows = []
+        for wanted in (1e5, most):
+            count = round(wanted ** (1 / dimension) / degree)
+            changes = QUIET | {"space.degree": degree, "time.step": 0.4, "time.order": 3}
+            changes |= {"mesh.box": [[0] * dimension, [0.01 * degree * count] * dimension]}
+            changes |= {"mesh.cells": count, "fields.u.initial": "sin(9*x)^2 * cos(7*y + 5*z)^2"}
+            script = f"import costs; print(*costs.costs_of_a_node({changes | {'time.end': 5.2}}))"
+            output = subprocess.check_output([sys.executable, "-c", script], cwd=peers.HERE)
+            nodes, set_up, step, peak = map(float, output.split())
+            rows.append((1e6 * set_up, 1e9 * step, peak / 1e3))
+            print(f"{dimension}D, degree {degree}, {nodes:,.0f} nodes, for each: set-up "
+                  "{:.1f} µs, a step {:.0f} ns, memory {:.2f} kB".format(*rows[-1]))  # fmt: skip
+        print("  they grow", ", ".join(f"{x:.2f} ×" for x in np.divide(*rows[::-1])), flush=True)
+
+
+def costs_of_a_node(changes):
+    """Beyond those of the same case on a few cells, which has imported and compiled all."""
+    import fhn_dolfinx as fhn
+
+    in_process(TRIANGLES, changes | {"mesh.cells": 4, "mesh.scale": 4 / changes["mesh.cells"]})
+    before, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    problem = fhn.Simulation(fhn.load_case(TRIANGLES, changes))._problem
+    set_up, nodes = time.perf_counter() - began, problem.space.size
+    step = np.median(np.diff([time.perf_counter() for _ in problem.steps()])[4:])
+    peak = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    return nodes, set_up / nodes, step / nodes, peak / nodes
 
 
 def iterations():
@@ -148,7 +162,7 @@ def profile():
     parts = {"solves": (system.fields[0].solver, "solve")}
     parts["products with M and K"] = system.fields[0].solver.operator, "add"
     parts["kinetics"] = system.kinetics, "advance"
-    yardstick = simulation._problem.driver.stepper.yardstick
+    yardstick = simulation._problem.driver.stepper._control.yardstick
     parts["estimates of the error"] = yardstick, "error"
     for name, (owner, method) in parts.items():
 

@@ -69,6 +69,13 @@ def tetrahedra():
     slab(ON_TETRAHEDRA)
 
 
+def peer():
+    """At the spacing and the step that serve it on the sheet. Its error is not measured."""
+    settings = {"shape": "tetrahedron", "degree": 4, "spacing": 0.17, "step": 0.025, "only": 6}
+    settings |= {"solver": "icc", "scheme": "hybrid_rush_larsen"}
+    print(f"fenicsx-beat, projected: {peers.solve('fenicsx-beat', 'slab', settings)[1]:.0f} s")
+
+
 def update():
     """On the same number of nodes as gotranx's step, in turns. The history is in main memory."""
     import fhn_dolfinx as fhn
@@ -143,7 +150,7 @@ def start():
     print(f"from the command to the first step of {unknowns:,} unknowns, cold: {waited:.1f} s")
 
 
-PARTS = (update, memory, phases, start, hexahedra, tetrahedra)
+PARTS = (update, memory, phases, start, hexahedra, tetrahedra, peer)
 
 if __name__ == "__main__":
     for part in PARTS:

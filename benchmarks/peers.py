@@ -76,6 +76,7 @@ def make_ventricle():
     if not (path := ventricle.arrays.with_suffix(".vtu")).exists():
         import meshio
 
+        WORK.mkdir(exist_ok=True)
         script = HERE / "solvers" / SOLVERS["Gmsh"][0]
         subprocess.run([python_of("Gmsh"), script, ventricle.arrays], check=True)
         points, cells, fibres = ventricle.mesh()

@@ -5,11 +5,12 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
 import peers
-from solvers.problems import PROBLEMS, Niederer
+from solvers.problems import PROBLEMS, Heart, Timed
 
 CASES = peers.HERE / "cases"
 MPIRUN = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
@@ -21,13 +22,17 @@ def command(case, out, changes, ranks=1):
     return [*launcher, sys.executable, "-m", "fhn_dolfinx", "run", case, "--out", out, *settings]
 
 
-def run(case, changes=None, ranks=1, problem=None, activations=None):
-    """The run's record; given a problem or a file of activation times, with its error."""
-    changes = {"output.pictures": False, **(changes or {})}
+def case_file(name):
+    return PROBLEMS[name].case if isinstance(PROBLEMS.get(name), Heart) else CASES / f"{name}.toml"
+
+
+def run(case, changes=None, ranks=1, problem=None):
+    """The run's record, with the `wall` time of its command; and given a problem, its `error`."""
+    changes = {"output.pictures": isinstance(PROBLEMS.get(problem), Heart), **(changes or {})}
     with tempfile.TemporaryDirectory() as scratch:
         out, samples = Path(scratch, "out"), Path(scratch, "samples.csv")
-        is_niederer = isinstance(PROBLEMS.get(problem), Niederer)
-        if problem and not is_niederer:
+        is_timed = isinstance(PROBLEMS.get(problem), Timed)
+        if problem and not is_timed:
             points, end = PROBLEMS[problem].sample_points(), PROBLEMS[problem].end
             np.savetxt(samples, points, delimiter=",")
             changes |= {
@@ -35,19 +40,13 @@ def run(case, changes=None, ranks=1, problem=None, activations=None):
                 "output.probe_every": end,
                 "output.every": end,
             }
-        arguments = command(case, out, changes, ranks)
+        arguments, began = command(case, out, changes, ranks), time.perf_counter()
         subprocess.run(arguments, check=True, stdout=subprocess.DEVNULL, timeout=peers.TIME_LIMIT)
-        record = json.loads((out / "run.json").read_text())
-        if is_niederer:
+        record = {"wall": time.perf_counter() - began, **json.loads((out / "run.json").read_text())}
+        if is_timed:
             beats = np.genfromtxt(out / "activations.csv", delimiter=",", names=True)
             record["error"] = peers.error(problem, beats["activation"])
         elif problem:
             u = np.loadtxt(out / "probes.csv", delimiter=",", skiprows=1 + len(points), usecols=5)
             record["error"] = peers.error(problem, u)
-        if activations:
-            ours, true = (
-                np.genfromtxt(path, delimiter=",", names=True)["activation"]
-                for path in (out / "activations.csv", activations)
-            )
-            record["error"] = np.abs(ours - true).max() / true.max()
     return record

@@ -103,13 +103,13 @@ def sweep_heart(problem, targets, degrees, steps):
             if error <= min(targets) or (math.isfinite(error) and error > 0.9 * last):
                 break  # the mesh's own error is what is left
             last = error
-    for target, (_, settings, error) in best.items():
-        yield problem, target, settings | {"only": 12, "error": error}
+    for target, (_, settings, _) in best.items():
+        yield problem, target, settings
 
 
 def sweep_hearts():
     peers.make_ventricle()
-    yield from sweep_heart("ventricle", [1e-2], (2, 1), (1.25, 1.0, 0.8, 0.64, 0.5))
+    yield from sweep_heart("ventricle", [1e-2], (2, 1), (1.4, 1.25, 1.0, 0.8, 0.64))
     steps = (1.25, 1.0, 0.8, 0.64, 0.5, 0.4, 0.32, 0.25, 0.2)
     yield from sweep_heart("atrium", [1e-2, 2e-3], (2, 3, 4, 1), steps)
 
@@ -162,6 +162,11 @@ def sweep_differences(solver, stability, fractions):
     yield "spiral", 1e-2, finished
 
 
+def sweep_finitewave_sheet():
+    """Its error falls as h², and would reach 1 % only after some twenty minutes."""
+    yield "sheet", 1e-2, {"spacing": 0.2, "step": 0.02}
+
+
 def sweep_spectral():
     for problem, target, modes in (
         ("spiral", 1e-2, (96, 108, 120, 128, 144)),
@@ -177,13 +182,26 @@ SWEEPS = {
     "fenicsx-beat": lambda: (*sweep_hearts(), *sweep_beat(), *sweep_sheet()),
     "spectral": sweep_spectral,
     "py-pde": lambda: sweep_differences("py-pde", 2.78 / 8, (0.95, 0.6)),
-    "Finitewave": lambda: sweep_differences("Finitewave", 1 / 4, (0.95, 0.6, 0.3)),
+    "Finitewave": lambda: (
+        *sweep_differences("Finitewave", 1 / 4, (0.95, 0.6, 0.3)),
+        *sweep_finitewave_sheet(),
+    ),
 }
+
+
+def entry(name, problem, target, settings):
+    """The benchmark projects the time of fenicsx-beat's long runs from their first steps."""
+    found = {"problem": problem, "target": target, "settings": settings}
+    error, seconds = measure(name, problem, settings)
+    if name == "fenicsx-beat" and (seconds > 20 or problem == "atrium"):
+        found["projected"] = {"only": 12 if seconds > 60 else 60, "error": error}
+    return found
+
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SWEEPS:
         found = [
-            {"problem": problem, "target": target, "settings": settings}
+            entry(name, problem, target, settings)
             for problem, target, settings in SWEEPS[name]()
             if settings
         ]

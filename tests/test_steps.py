@@ -271,7 +271,7 @@ def test_a_late_pulse_on_a_stiff_field_starts_above_the_rounding_of_the_time():
 def test_slivers_do_not_stop_the_solver(monkeypatch):
     """Where a solve without a matrix runs out of patience, a matrix takes over."""
     direct = last_state("front", {"time.end": 1})["u"].x.array
-    monkeypatch.setattr("fhn_dolfinx.solvers.field_solver._PATIENCE", 1)
+    monkeypatch.setattr("fhn_dolfinx.solvers.field_solver.PATIENCE", 1)
     simulation = fhn.Simulation(fhn.load_case("front", {"time.end": 1}))
     assert list(simulation)[-1]["u"].x.array == pytest.approx(direct, abs=1e-8)
     assert simulation._problem.system.correctors()[-1].ksp.pc.getType() == "cholesky"

@@ -89,8 +89,9 @@ def test_a_beat_is_as_accurate_as_asked_at_probes_and_in_maps(changes, monkeypat
     ],
 )
 def test_windows_of_simplices_are_as_accurate(corner, cells, space, monkeypatch):
+    probes = [[x, 0.1, 0.2][: len(corner)] for x in (5, 15)]
     case = STRIP | {"mesh": {"box": [[0] * len(corner), corner], "cells": cells}, "space": space}
-    windowed, whole = with_and_without(case, {}, monkeypatch)
+    windowed, whole = with_and_without(case, {"output.probes": probes}, monkeypatch)
     assert windows_of(windowed)["short_steps"] > 50
     assert_same_beats(windowed, whole, 3e-3)
 
@@ -104,23 +105,31 @@ def test_a_late_stimulus_in_quiet_tissue_starts_its_wave(monkeypatch):
     assert_same_beats(windowed, whole, 3e-3)
 
 
-def test_an_unstable_rest_state_grows_at_its_rate_far_from_the_front(small_meshes_too):
-    """w′ = w/4 from 1e-9, whose growth no difference shows, beside a field that is far larger."""
-    fields = {"u": {"diffusion": 0.3}, "w": {"initial": "where(x > 50, 1e-9, 0) + (x < 1)"}}
-    fields["w"]["reaction"] = "w/4*(1 - w)"
-    result = run(CABLE | {"fields": fields}, {"time.end": 70})
-    assert windows_of(result.folder)["short_steps"] > 50
+@pytest.mark.parametrize(
+    ("rate", "exponent", "has_windows"), [("1/10", 9, False), ("(age - 10)/500", 6.3, True)]
+)
+def test_an_unstable_rest_state_grows_at_its_rate(rate, exponent, has_windows, small_meshes_too):
+    """From 1e-9, which no difference shows. The planner foresees the first, and not the second."""
+    fields = {"u": {"diffusion": 0.3}, "age": {"initial": 0, "reaction": 1}}
+    fields["w"] = {"initial": "1e-9 + exp(-(x/4)^2)", "reaction": f"w*{rate}"}
+    result = run(CABLE | {"fields": fields}, {"time.end": 90})
+    assert bool(windows_of(result.folder)) == has_windows
     last = read_table(result.folder / "probes.csv")["w"][-1]
-    assert last == pytest.approx(1 / (1 + (1e9 - 1) * np.exp(-70 / 4)), rel=0.05)
+    assert last == pytest.approx(1e-9 * np.exp(exponent), rel=0.03)
 
 
 def test_a_focus_that_fires_by_itself_outside_the_window_is_on_time(monkeypatch):
-    drift = "v*u^2*(1 - u)/0.3 - u/6 + 0.004*exp(-(x - 55)^2/9)"
-    changes = {"fields.u.reaction": drift, "time.end": 60}
+    drift = "v*u^2*(1 - u)/0.3 - u/6 + 0.006*exp(-(x - 55)^2/36)"
+    changes = {
+        "fields.u.initial": 0,
+        "fields.v.initial": 1,
+        "fields.u.reaction": drift,
+        "time.end": 60,
+    }
     windowed, whole = with_and_without(CABLE, changes, monkeypatch)
     assert windows_of(windowed)["short_steps"] > 100
     assert 10 < read_table(whole / "activations.csv")["activation"][2] < 50
-    assert_same_beats(windowed, whole, 6e-3)
+    assert_same_beats(windowed, whole, 3e-3)
 
 
 def test_a_pulled_front_gets_no_window(small_meshes_too):

@@ -63,6 +63,14 @@ class Problem:
         return series.ravel()
 
 
+class Active(Problem):
+    """No tissue is at rest. It serves for the cost of a step."""
+
+    def initial(self, *x):
+        u = np.sin(9 * x[0]) ** 2 * np.cos(7 * x[1] + 5 * x[2]) ** 2
+        return u, 0 * u
+
+
 class Timed:
     """A problem whose answer is activation times."""
 
@@ -146,6 +154,7 @@ PROBLEMS = {
     "atrium": Atrium(),
     "spiral": Problem(2, 2.5, 400.0, 100),
     "pulse": Problem(3, 0.75, 100.0, 30),
+    "active": Active(3, 0.75, 48.0, 1),
     "sheet": Niederer((20.0, 7.0), (1.22, 26.38, 31.58, 41.24, 19.21)),
     "slab": Niederer((20.0, 7.0, 3.0), (1.22, 26.4, 31.6, 41.3, 8.23, 27.8, 32.82, 42.27, 19.56)),
 }

@@ -160,7 +160,7 @@ class Planner:
         if fronts := [demand for demand in demands if demand.feature.kind == "front"]:
             plan.has_pushed_fronts = not any(feature.invades for feature in features)
             plan.eases_solves = (
-                "solver.tolerance" in self._chosen and case.time.tolerance is not None
+                case.time.tolerance is not None
             )
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(

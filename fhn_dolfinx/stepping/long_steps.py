@@ -27,6 +27,8 @@ _GROWTH, _SHRINKING = 2.0, 0.6  # of the long step, at most
 _BALANCE = 2.6
 _LARGEST_SHARE, _FIRST_SHARE = 0.6, 0.3  # of the nodes: in a window, and rough before the first
 _REVIEW_STEPS = 6  # after which the kinetics outside the window are looked at again
+# Of the allowed error. Quiet tissue moves slowly, so the same error puts a focus further off time.
+_CAUTION = 0.5
 _LEAST_GAIN = 0.15  # see `Yardstick.gain`. With less, a rough node would fail its next step anyway
 # The cells that a front is taken to cross in a short step. Long steps that are cut correct it.
 _FIRST_PACE, _LEAST_PACE, _MOST_PACE, _EASING = 0.3, 0.03, 1.5, 0.9
@@ -141,7 +143,10 @@ class LongSteps:
         for row, levels in zip(weights, (count - 1, order), strict=True):
             row[: levels + 1] = -1, *value_weights(history.offsets[1 : levels + 1], 0.0)
         weights[0] *= history.offsets[1] / history.offsets[count - 1]
-        states, allowed = [history[age] for age in range(count)], np.array(self.memory["allowed"])
+        states, allowed = (
+            [history[age] for age in range(count)],
+            _CAUTION * np.array(self.memory["allowed"]),
+        )
         pardon = self._control.yardstick.pardon() if nodes is None else None
         return self._system.combiner.roughness(states, weights, allowed, pardon, nodes)
 

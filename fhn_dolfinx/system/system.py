@@ -21,7 +21,7 @@ from .sample import Sample
 from .sources import Sources
 
 _NEWTON_TOLERANCE = 1e-6
-_MOST_EASING = 4
+_LOOSE, _LOOSEST = 0.01, 0.08  # tolerances that only the predictor sets, and not the accuracy
 _AS_THEY_ARE = np.eye(3)
 
 
@@ -63,7 +63,9 @@ class System:
 
     def tolerance_at(self, order: int) -> float:
         """Of a solve. Each order less halves what the next predictor makes of its leftovers."""
-        return self.tolerance * (min(2 ** (5 - order), _MOST_EASING) if self._eases_solves else 1)
+        if not (self._eases_solves and _LOOSE <= self.tolerance <= _LOOSEST):
+            return self.tolerance
+        return min(self.tolerance * 2 ** (5 - order), _LOOSEST)
 
     def vector(self) -> np.ndarray:
         return np.zeros((len(self.fields), self.space.size))

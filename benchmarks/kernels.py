@@ -1,0 +1,150 @@
+"""The main kernels beside this machine's limits, and each kind of operator against the others.
+
+`python benchmarks/kernels.py [PART]...`; default: all parts. It uses the benchmark's ventricle.
+"""
+
+import math
+import sys
+import time
+
+import numpy as np
+import peers
+import product
+
+import fhn_dolfinx as fhn
+
+PROBES = """
+typedef float lanes __attribute__((vector_size(REGISTER)));
+void stream(long size, const double *a, const double *b, const double *c, double *out) {
+  double sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (long i = 0; i < size; i++) sum += a[i] + b[i] * c[i];
+  *out = sum;
+}
+void multiply_add(long count, float *io) {
+  lanes sums[12], x = io[0] - (lanes){0}, total = {0};
+  for (int k = 0; k < 12; k++) sums[k] = io[k] - (lanes){0};
+  for (long i = 0; i < count; i++) _Pragma("GCC unroll 12") for (int k = 0; k < 12; k++)
+    sums[k] = sums[k] * x + x;
+  for (int k = 0; k < 12; k++) total += sums[k];
+  __builtin_memcpy(io, &total, sizeof total);
+}
+"""
+
+
+def least_time(action, rounds=7):
+    times = []
+    for _ in range(rounds):
+        began = time.perf_counter()
+        action()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def problem_of(case, changes):
+    return fhn.Simulation(fhn.load_case(case, changes))._problem
+
+
+def machine(space):
+    """Bytes a second from main memory, and operations a second in single precision."""
+    from fhn_dolfinx.kernels.compiler import TARGET, Compiler, addresses, c_function
+
+    library = Compiler(space.comm, space.clock).kernel(PROBES)
+    arrays, io = np.ones((3, 2**24)), np.full(16, 0.5, np.float32)
+    stream, count = c_function(library, "stream", "lpppp"), 10**7
+    reading = least_time(lambda: stream(2**24, *addresses(*arrays, np.zeros(1))))
+    adding = least_time(lambda: c_function(library, "multiply_add", "lp")(count, io.ctypes.data))
+    return arrays.nbytes / reading, count * 12 * 4 * TARGET.lanes / adding
+
+
+def kernels_of(problem):
+    """Name, action, bytes, operations, and whether those are on doubles. Arrays count once."""
+    system, space = problem.system, problem.space
+    solver, size, cells = system.fields[0].solver, space.size, space.domain.owned_cells
+    operator, method = solver.operator.cells, solver._fused._method
+    levels, state = np.random.default_rng(0).uniform(0.2, 1, (6, 2, size)), system.vector()
+    (x, y), out = levels[0], np.zeros(size)
+    solver.solve(0.15, x.copy(), None, 0.5)
+
+    def held(kernel, *names):
+        return sum(kernel.arrays[name].nbytes for name in names)
+
+    if space.degree == 1:
+        names, product_work = ("columns", "mass", "stiffness"), 4 * operator._lengths.sum()
+        smoothing = 20 * size, 4 * size
+    else:
+        nodes, gradients = space.element.dim, 3 * math.comb(space.degree + 2, 3)
+        names = "dofs", "measure", "metric"
+        product_work = 2 * cells * (nodes**2 + 2 * nodes * gradients + 3 * gradients)
+        smoothing = held(operator.rough, "dofs", "factors") + 12 * size, 2 * cells * nodes**2
+    addresses, weights = [level.ctypes.data for level in levels], np.full((3, 6), 1 / 6)
+    return [
+        ("residual", lambda: operator.apply(x, 0.1, y, out),
+         held(operator.exact, *names) + 32 * size, product_work, True),
+        ("product", lambda: method._multiply(method._at),
+         held(operator.rough, *names) + 28 * size, product_work, False),
+        ("preconditioner", lambda: method._smooth(method._at), *smoothing, False),
+        ("vectors", lambda: (method._project(method._at, 0), method._update(method._at, 0, 0, 0)),
+         68 * size, 19 * size, False),
+        ("kinetics", lambda: system.kinetics.advance(0.1, 0, addresses, weights, state, 5, None),
+         (96 + 2 * 48) * size, 100 * size, True),
+    ]  # fmt: skip
+
+
+def limits():
+    peers.make_ventricle()
+    print("| Degree | Kernel | Bytes | Operations | ns | Limit, ns | Over the limit |")
+    for degree in (1, 2):
+        changes = {"space.degree": degree, "mesh.refine": 2 - degree, "accuracy": 0.1}
+        problem = problem_of(product.CASES / "ventricle.toml", changes)
+        (bandwidth, peak), size = machine(problem.space), problem.space.size
+        for name, action, moved, work, in_doubles in kernels_of(problem):
+            seconds, bounds = (
+                least_time(action),
+                (moved / bandwidth, work * (1 + in_doubles) / peak),
+            )
+            cause = "memory" if bounds[0] > bounds[1] else "arithmetic"
+            print(f"| {degree} | {name} | {moved / size:.0f} | {work / size:.0f} | "
+                  f"{1e9 * seconds / size:.1f} | {1e9 * max(bounds) / size:.1f} ({cause}) | "
+                  f"{seconds / max(bounds):.1f} × |")  # fmt: skip
+        print(f"{size:,} nodes; {bandwidth / 1e9:.1f} GB/s; {peak / 1e9:.0f} GFLOP/s in floats")
+
+
+def operators():
+    """The same steps of a wave on unstructured cells, with each operator that can take them."""
+    from fhn_dolfinx.solvers import field_solver as module
+
+    meshes = {"triangles": ("square.msh", 3), "tetrahedra": ("cube.msh", 2)}
+    chosen = module.operator_kind
+    for shape, (file, refine) in meshes.items():
+        for degree in range(1, 6 if shape == "triangles" else 5):
+            changes = {"mesh.file": str(peers.HERE.parent / "meshes" / file), "accuracy": 0.1}
+            changes |= {"mesh.refine": refine + 1 - degree.bit_length(), "space.degree": degree}
+            changes |= {
+                "fields.u.diffusion": 1.0,
+                "fields.u.initial": "sin(9*x)^2*cos(7*y + 5*z)^2",
+            }
+            rate = problem_of(product.CASES / "triangles-1e-2.toml", changes).system.diffusion_rate
+            changes |= {
+                "fields.u.diffusion": 2 / (rate * degree**2),
+                "time.end": 24,
+            }  # as in hearts
+            times = {}
+            kinds = module.CellOperator, module.FactorisingOperator, module.SparseOperator
+            for kind in kinds[: 2 + (degree == 1)]:
+                module.operator_kind = lambda space, kind=kind: kind
+                problem = problem_of(product.CASES / "triangles-1e-2.toml", changes)
+                marks = [time.perf_counter() for _ in problem.steps()]
+                times[kind.__name__] = np.median(np.diff(marks)[6:])
+            module.operator_kind = chosen
+            own = chosen(problem.space).__name__
+            others = ", ".join(f"{k} {x / times[own]:.2f} ×" for k, x in times.items() if k != own)
+            print(f"{shape} of degree {degree}, {problem.space.size:,} nodes: {own}; {others}")
+
+
+PARTS = (limits, operators)
+
+if __name__ == "__main__":
+    for part in PARTS:
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()
