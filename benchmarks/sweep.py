@@ -109,7 +109,7 @@ def sweep_heart(problem, targets, degrees, steps):
 
 def sweep_hearts():
     peers.make_ventricle()
-    yield from sweep_heart("ventricle", [1e-2], (2, 1), (1.4, 1.25, 1.0, 0.8, 0.64))
+    yield from sweep_heart("ventricle", [1e-2], (2, 1), (1.4, 1.25, 1.125, 1.0, 0.8))
     steps = (1.25, 1.0, 0.8, 0.64, 0.5, 0.4, 0.32, 0.25, 0.2)
     yield from sweep_heart("atrium", [1e-2, 2e-3], (2, 3, 4, 1), steps)
 

@@ -77,7 +77,9 @@ def test_a_beat_is_as_accurate_as_asked_at_probes_and_in_maps(changes, monkeypat
         assert maps.values(name, 0) == expected
     # At this time a front is halfway, and may be off by its speed's error.
     frames, true = (Frames(folder / "fields.vtkhdf") for folder in (windowed, whole))
-    assert frames.values("u", 6) == pytest.approx(true.values("u", 6), abs=0.1)
+    x, u = true.points[:, 0], true.values("u", 6)
+    steepest = np.abs(np.diff(u[np.argsort(x)]) / np.diff(np.sort(x))).max()
+    assert frames.values("u", 6) == pytest.approx(u, abs=3e-3 * 30 * steepest)
 
 
 @pytest.mark.parametrize(
