@@ -137,9 +137,14 @@ def phases():
 
 def start():
     """Of the model file that MODEL names, or else of ten Tusscher's preset."""
-    model = {"model.file": os.environ["MODEL"]} if "MODEL" in os.environ else {}
+    text = (product.CASES / "sheet.toml").read_text()
+    if "MODEL" in os.environ:
+        text = text.replace(
+            'kinetics = "ten-tusscher"', f"file = {json.dumps(os.environ['MODEL'])}"
+        )
     with tempfile.TemporaryDirectory() as out, tempfile.TemporaryDirectory() as cache:
-        command = product.command(product.CASES / "sheet.toml", out, QUIET | model)
+        Path(cache, "case.toml").write_text(text)
+        command = product.command(Path(cache, "case.toml"), out, QUIET)
         began, cold = time.perf_counter(), os.environ | {"FHN_DOLFINX_CACHE": cache}
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, env=cold) as process:
             while process.poll() is None and not Path(out, "steps.csv").exists():
