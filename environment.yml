@@ -11,6 +11,7 @@ dependencies:
   - c-compiler
   - pip
   - h5py>=3.11
+  - lz4>=4
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2

@@ -24,6 +24,7 @@ from .observers.progress import Progress
 from .observers.selection import observers_of, output_points
 from .parallel import on_root
 from .problem import Problem, communicator
+from .process.printing import print_line
 from .process.signals import catching_stop_signals
 from .simulation import State, called_from_python, state_of
 from .storage.checkpoints import CHECKPOINT, Checkpoint, write_checkpoint
@@ -129,6 +130,9 @@ class Run:
         try:
             on_root(self._comm, self._folder.check)
             self.prepare()
+            for line in self._problem.space.domain.sources.lines():
+                if show_progress and self._comm.rank == 0:
+                    print_line(line)
             with catching_stop_signals(self._note_signal), self._clock("output"):
                 self._identity = identity_of(self._case, self._layout.space, self._points)
                 checkpoint = self._open_folder()
@@ -261,7 +265,7 @@ class Run:
 
     def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
         space, correctors = self._layout.space, self._problem.system.correctors()
-        plan, watch = self._problem.plan, self._problem.watch
+        plan, watch, sources = self._problem.plan, self._problem.watch, space.domain.sources
         record = {
             "name": Path(self._case.origin).stem,
             "status": status,
@@ -275,7 +279,8 @@ class Run:
             "errors": self._errors.largest,
             "plan": plan.as_dict(),
             "resolution": watch.summary(),
-            "warnings": [text for text in (plan.warning, watch.warning) if text],
+            "mesh": {"tags_from": sources.tags, "fibres_from": sources.fibres},
+            "warnings": [text for text in (*sources.warnings, plan.warning, watch.warning) if text],
             "seconds": self._seconds(),
             "solver": {
                 "solves": sum(krylov.solves for krylov in correctors),

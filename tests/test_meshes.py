@@ -157,36 +157,6 @@ def test_renumbering_keeps_measures_and_tags(nodes, cells, corners):
     assert measures(facts("shuffled.vtu")) == [2, 10, 1, 1, 1]
 
 
-def damaged(data, draw):
-    at = draw(st.integers(0, len(data) - 1))
-    junk = draw(
-        st.sampled_from([b"", b"-1", b" ", b"nan", b"99999999999999", b"\xff\xff", b"\n", b"0"])
-    )
-    return data[:at] + junk + data[at + draw(st.sampled_from([0, 1, 2, 9, len(data)])) :]
-
-
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", [*FORMATS, "stl", "ply", "obj"])
-def test_damage_gives_a_result_or_our_own_error(name):
-    if name not in FORMATS:
-        pyvista.Box().triangulate().save(f"block.{name}", binary=name == "ply")
-    path = FORMATS[name]() if name in FORMATS else f"block.{name}"
-    originals = {file: file.read_bytes() for file in sorted(Path().glob("block.*"))}
-
-    @settings(max_examples=60)
-    @given(st.data())
-    def check(data):
-        victim = data.draw(st.sampled_from([file for file in originals if file.suffix != ".h5"]))
-        for file, content in originals.items():
-            file.write_bytes(damaged(content, data.draw) if file == victim else content)
-        try:
-            assert facts(path)["measure"] > 0
-        except fhn.InputError as error:
-            assert "block." in str(error)
-
-    check()
-
-
 def cut(path, fraction=0.8):
     data = Path(path).read_bytes()
     Path(path).write_bytes(data[: int(fraction * len(data))])

@@ -164,7 +164,7 @@ def _join_full_names(tables: dict[str, Any]) -> None:
 
 
 def names_a_file(fibres: object) -> bool:
-    return isinstance(fibres, str) and bool(re.search(r"\.[A-Za-z]\w{1,4}$", fibres))
+    return isinstance(fibres, str) and bool(re.search(r"\.[A-Za-z]\w{0,4}$|\.h5$", fibres))
 
 
 def _anchor_paths(case: Case, folder: Path) -> None:

@@ -47,7 +47,7 @@ def _require(condition: object, message: str) -> None:
 
 def _resolve_mesh(mesh: Mesh) -> None:
     _require(not (mesh.box and mesh.file), "mesh.box and mesh.file exclude each other. Keep one.")
-    for key in ("data", "tags"):
+    for key in ("data", "tags", "weld"):
         _require(mesh.file or not getattr(mesh, key), f"mesh.{key}: it needs mesh.file. Remove it.")
     if mesh.box is None:
         for key in ("cells", "cell_type"):

@@ -53,6 +53,8 @@ class Mesh(Table):
     """More files on the same nodes, with tags or fibres."""
     tags: str | None = None
     """The cell array that holds the tags. Default: the one that looks like it."""
+    weld: bool = False
+    """Makes one of nodes that coincide, so that waves cross the seams between pieces."""
     scale: Positive = 1.0
     """Multiplies the coordinates."""
     refine: Annotated[int, Field(ge=0, le=24)] = 0

@@ -137,11 +137,14 @@ def cell(case: CaseName, out: Out = None, settings: Settings = None, debug: Debu
 def mesh(
     file: Path,
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON.")] = False,
+    data: Annotated[list[Path] | None, typer.Option(help="As mesh.data; may be repeated.")] = None,
+    tags: Annotated[str | None, typer.Option(help="As mesh.tags.")] = None,
+    weld: Annotated[bool, typer.Option("--weld", help="As mesh.weld.")] = False,
     debug: Debug = False,
 ) -> None:
-    """Describe a mesh as the solver sees it."""
+    """Describe a mesh, or that of a case, as the solver sees it."""
     with _solver() as commands:
-        commands.mesh(file, as_json=as_json)
+        commands.mesh(file, data or [], tags, weld=weld, as_json=as_json)
 
 
 @app.command()

@@ -12,7 +12,7 @@ from ..case.loading import load_case, parse_setting
 from ..case.rules import main_field, saved_fields
 from ..case.schema import Case, Mesh
 from ..convergence import Level, Study
-from ..errors import RunError, located, warn
+from ..errors import InputError, RunError, located, warn
 from ..geometry.building import build_domain
 from ..geometry.description import describe
 from ..parallel import on_root
@@ -25,6 +25,7 @@ from ..storage.files import in_units, replace_file
 from ..storage.record import flattened
 from ..storage.tables import row_text
 
+_MOST_ROWS = 100
 WORLD = MPI.COMM_WORLD
 
 
@@ -76,7 +77,10 @@ def check(source: str, settings: list[str]) -> None:
     values = dict(flattened(case.as_dict()))
     chosen = [f"{key} = {json.dumps(values[key])}" for key in plan.chosen if key in values]
     rows = {
-        "mesh": [f"{domain.global_cells:,} cells ({domain.shape}), degree {space.degree}"],
+        "mesh": [
+            f"{domain.global_cells:,} cells ({domain.shape}), degree {space.degree}",
+            *domain.sources.lines(),
+        ],
         **({"model": _model(case)} if case.model.file else {}),
         "unknowns": textwrap.wrap(
             f"{space.global_size * len(case.fields):,} in {', '.join(case.fields)}", 86
@@ -160,8 +164,16 @@ def _model(case: Case) -> list[str]:
     ]
 
 
-def mesh(path: Path, *, as_json: bool) -> None:
-    facts = describe(build_domain(Mesh(file=str(path)), WORLD))
+def mesh(path: Path, data: list[Path], tags: str | None, *, weld: bool, as_json: bool) -> None:
+    """Of a mesh file, or of a case's mesh."""
+    table = Mesh(file=str(path))
+    if path.suffix.lower() == ".toml":
+        table = _case(str(path), []).mesh
+        if table.file is None:
+            raise InputError(f"{path}: the case names no mesh.file. `check` describes its box.")
+    table.data = [*(table.data or ()), *map(str, data)] or None
+    table.tags, table.weld = tags or table.tags, weld or table.weld
+    facts = describe(domain := build_domain(table, WORLD))
     if as_json:
         say(json.dumps(facts, indent=2))
         return
@@ -175,10 +187,22 @@ def mesh(path: Path, *, as_json: bool) -> None:
         f"  bounding box  ({low}) to ({high})\n"
         f"  arrays        {', '.join(facts['arrays']) or 'none'}"
     )
-    for key, noun in (("regions", "region"), ("boundaries", "boundary")):
-        for entry in facts[key]:
+    for key, noun in (("regions", "region"), ("boundaries", "boundary"), ("sites", "site")):
+        for entry in facts[key][:_MOST_ROWS]:
             name = f" {entry['name']}" if entry["name"] else ""
-            say(f"  {noun:<13} {entry['tag']}{name}, of measure {entry['measure']:.6g}")
+            size = (
+                f"measure {entry['measure']:.6g}"
+                if "measure" in entry
+                else f"dimension {entry['dimension']}"
+            )
+            say(f"  {noun:<13} {entry['tag']}{name}, of {size}")
+        if len(facts[key]) > _MOST_ROWS:
+            say(f"  and {len(facts[key]) - _MOST_ROWS:,} more {key}, which --json lists")
+    for line in domain.sources.lines():
+        say(line)
+    if facts["fibres_from"] and not domain.sources.fibres:
+        choice = ": name one in mesh.fibres" * (len(facts["fibres_from"]) > 1)
+        say(f"Fibres would come from the array {' or '.join(facts['fibres_from'])}{choice}")
 
 
 def converge(source: str, settings: list[str], axis: str, levels: int, out: Path | None) -> None:

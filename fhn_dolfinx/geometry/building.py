@@ -12,14 +12,14 @@ import numpy as np
 from ..case.loading import names_a_file
 from ..case.schema import Case, Mesh
 from ..errors import InputError, located, warn
-from ..parallel import collectively, on_root
+from ..parallel import on_root
 from . import fibres
-from .arrays import MeshArrays, MeshFile
+from .arrays import MeshArrays, NeedsWholeMesh
 from .box import box_arrays, pieces
-from .cleaning import NeedsWholeMesh, clean
+from .cleaning import clean
 from .domain import Domain, distribute
-from .readers import read, reads_in_parallel
-from .readers.carp import attach_fibres
+from .loading import load
+from .readers import reads_in_parallel
 from .refinement import refined
 from .shapes import DIMENSION
 
@@ -40,6 +40,9 @@ def build_domain(
         arrays = _box(table, comm, check_size)
     else:
         arrays = _from_files(table, comm, needs_fibres, check_size)
+        arrays.sources.warnings = [f"{table.file}: {text}" for text in arrays.sources.warnings]
+        for text in arrays.sources.warnings:
+            warn(text)
     return distribute(arrays, comm, ghost_cells=ghost_cells, share_fronts=share_fronts)
 
 
@@ -78,10 +81,9 @@ def _from_files(
     table: Mesh, comm: MPI.Comm, needs_fibres: bool, check_size: SizeCheck
 ) -> MeshArrays:
     def prepare(reading: MPI.Comm) -> MeshArrays:
-        with collectively(reading):
-            file, fibre_name = _read_all(table, reading)
+        file, fibre_name = load(table, reading)
         with located(table.file):
-            mesh = clean(file, reading)
+            mesh = clean(file, reading, weld=table.weld)
         dimension = DIMENSION[mesh.shape]
         check_size(mesh.shape, reading.allreduce(len(mesh.cells)) << dimension * table.refine)
         if (dimension, mesh.ambient_dimension) == (2, 3):
@@ -90,6 +92,7 @@ def _from_files(
             from .orientation import orient_surface  # SciPy's graphs are slow to load
 
             orient_surface(mesh)
+        mesh.sources.likely_fibres = fibres.candidates(mesh, reading)
         if needs_fibres or fibre_name:
             fibres.keep_fibres(mesh, fibres.choose_array(mesh, fibre_name))
         mesh.points, mesh.offset = table.scale * mesh.points, table.scale * mesh.offset
@@ -111,28 +114,3 @@ def _from_files(
 
     empty = on_root(comm, prepare_whole)
     return whole[0] if whole else empty
-
-
-def _read_all(table: Mesh, comm: MPI.Comm) -> tuple[MeshFile, str | None]:
-    """The mesh with all that other files add to it, and the name of its fibre array."""
-    file = read(Path(str(table.file)), comm, table.tags)
-    name = table.fibres if isinstance(table.fibres, str) else None
-    extras = list(table.data or ())
-    if name and names_a_file(name):
-        extras.append(name)
-    for path in map(Path, extras):
-        if path.suffix.lower() == ".lon":
-            with located(path):
-                attach_fibres(file, path)
-            vectors = [fibres.FIBRES]
-        else:
-            from .companions import merge  # SciPy's trees are slow to load
-
-            extra = read(path, comm, None)
-            with located(path):
-                merge(file, extra)
-            arrays = [extra.point_arrays, *(block.arrays for block in extra.blocks)]
-            vectors = [key for part in arrays for key, rows in part.items() if rows.ndim == 2]
-        if str(path) == name:
-            name = fibres.likeliest(vectors) or name
-    return file, name

@@ -7,7 +7,7 @@ import numpy as np
 
 from . import shapes
 from .domain import Domain, measures
-from .places import facets_of
+from .places import facet_keys
 
 _CURVED_RULE = 12  # |J| of a curved surface is no polynomial
 
@@ -28,18 +28,36 @@ def cell_measures(domain: Domain) -> np.ndarray:
     return sizes
 
 
-def facet_measure(domain: Domain, mask: np.ndarray) -> float:
+def _facet_measures(domain: Domain, facets: np.ndarray) -> np.ndarray:
     dimension = domain.dimension - 1
     points, weights = _rule(shapes.sub_shape(domain.shape, dimension), domain)
-    owned = domain.mesh.topology.index_map(dimension).size_local
-    cell, side = domain.facets[:owned][mask[:owned]].T
-    total = 0.0
+    (cell, side), sizes = domain.facets[facets].T, np.empty(len(facets))
     for index, corners in enumerate(shapes.sub_entities(domain.shape, dimension)):
         origin, *others = shapes.vertices(domain.shape)[corners]
         tangents = np.reshape(others[:dimension], (dimension, domain.dimension)) - origin
         jacobians = domain.jacobians(origin + points @ tangents, cell[side == index])
-        total += float((measures(jacobians @ tangents.T) @ weights).sum())
-    return domain.comm.allreduce(total)
+        sizes[side == index] = measures(jacobians @ tangents.T) @ weights
+    return sizes
+
+
+def _boundary_measures(domain: Domain) -> dict[int, float]:
+    """By tag."""
+    surfaces = [g for g in domain.groups if shapes.DIMENSION[g.shape] == domain.dimension - 1]
+    if not surfaces:
+        return {}
+    wanted = [np.unique(shapes.entity_keys(group.shape, group.vertices)) for group in surfaces]
+    keys = facet_keys(domain)[: domain.mesh.topology.index_map(domain.dimension - 1).size_local]
+    facets = np.flatnonzero(np.isin(keys, listed := np.concatenate(wanted)))
+    facets = facets[np.argsort(keys[facets])]
+    sizes, places = (
+        np.append(_facet_measures(domain, facets), 0),
+        np.searchsorted(keys[facets], listed),
+    )
+    found = np.where(np.append(keys[facets], np.uint64(0))[places] == listed, sizes[places], 0)
+    tags, which = np.unique([group.tag for group in surfaces], return_inverse=True)
+    totals = np.bincount(which.repeat(list(map(len, wanted))), found, len(tags))
+    pairs = zip(tags.tolist(), domain.comm.allreduce(totals).tolist(), strict=True)
+    return {tag: total for tag, total in pairs if total}  # some tag cells that are no facets
 
 
 def describe(domain: Domain) -> dict[str, Any]:
@@ -48,7 +66,8 @@ def describe(domain: Domain) -> dict[str, Any]:
     def entry(dimension: int, tag: int, measure: float) -> dict[str, Any]:
         return {"tag": tag, "name": domain.names.get((dimension, tag)), "measure": measure}
 
-    surfaces = [g for g in domain.groups if shapes.DIMENSION[g.shape] == dimension - 1]
+    of_regions = comm.allreduce(domain.regions.sums(sizes)).tolist()
+    outer = _facet_measures(domain, np.flatnonzero(domain.exterior))
     return {
         "dimension": dimension,
         "ambient_dimension": domain.ambient_dimension,
@@ -56,19 +75,21 @@ def describe(domain: Domain) -> dict[str, Any]:
         "geometry_degree": domain.element.degree,
         "cells": domain.global_cells,
         "measure": comm.allreduce(float(sizes.sum())),
-        "boundary_measure": facet_measure(domain, domain.exterior),
+        "boundary_measure": comm.allreduce(float(outer.sum())),
         "bounding_box": domain.bounding_box[:, : domain.ambient_dimension].tolist(),
         "arrays": domain.arrays,
+        "tags_from": domain.sources.tags,
+        "fibres_from": [domain.sources.fibres]
+        if domain.sources.fibres
+        else domain.sources.likely_fibres,
         "regions": [
-            entry(dimension, tag, comm.allreduce(float(sizes[mask[: len(sizes)]].sum())))
-            for tag, mask in sorted(domain.regions.items())
+            entry(dimension, *pair) for pair in zip(domain.regions, of_regions, strict=True)
         ],
-        "boundaries": [
-            entry(
-                dimension - 1,
-                tag,
-                facet_measure(domain, facets_of(domain, [g for g in surfaces if g.tag == tag])),
-            )
-            for tag in sorted({group.tag for group in surfaces})
+        "boundaries": [entry(dimension - 1, *pair) for pair in _boundary_measures(domain).items()],
+        "sites": [
+            {"tag": tag, "name": domain.names.get((own, tag)), "dimension": own}
+            for own, tag in sorted({(shapes.DIMENSION[g.shape], g.tag) for g in domain.groups})
+            if own < dimension - 1
         ],
+        "warnings": domain.sources.warnings,
     }

@@ -16,13 +16,15 @@ import ufl
 
 from ..parallel import fetch, largest, sorted_positions
 from . import shapes
-from .arrays import Group, MeshArrays, Names
+from .arrays import Group, MeshArrays, Names, Sources
 from .fibres import TENSORS
 from .halo import Halo
 from .locality import dealt_in_blocks
+from .regions import Regions
 
 type Cells = np.ndarray | slice
 ALL = slice(None)
+_FEW_TAGS = 16  # up to which a fingerprint is made tag by tag, as checkpoints of format 1 have it
 
 
 @dataclass
@@ -32,10 +34,11 @@ class Domain:
     mesh: dolfinx.mesh.Mesh
     comm: MPI.Comm
     offset: np.ndarray = field(default_factory=lambda: np.zeros(3))
-    regions: dict[int, np.ndarray] = field(default_factory=dict)
+    regions: Regions = field(default_factory=Regions.none)
     groups: list[Group] = field(default_factory=list)
     names: Names = field(default_factory=dict)
     arrays: list[str] = field(default_factory=list)
+    sources: Sources = field(default_factory=Sources)
     fibres: np.ndarray | None = None  # (cells, 1 or nodes, 3, 3)
 
     def __post_init__(self) -> None:
@@ -184,7 +187,10 @@ class Domain:
 
     def labels_fingerprint(self) -> str:
         """A hash of the tags and the fibres."""
-        arrays = [mask * (2 * tag + 1) for tag, mask in sorted(self.regions.items())]
+        if len(self.regions) > _FEW_TAGS:
+            arrays = [self.regions.kinds.view(np.uint16).reshape(-1, 4)]
+        else:
+            arrays = [mask * np.float32(2 * tag + 1) for tag, mask in self.regions.items()]
         total = int(self.fingerprint(*arrays, *([] if self.fibres is None else [self.fibres])), 16)
         for group in self.groups:
             total += (2 * group.tag + 1) * int(
@@ -271,8 +277,11 @@ def distribute(
     )
     domain = Domain(mesh, comm, arrays.offset, groups=arrays.groups, names=arrays.names)
     domain.arrays = sorted(arrays.point_arrays | arrays.cell_arrays)
-    for tag, mask in arrays.regions.items():
-        domain.regions[tag] = fetch(comm, mask, domain.cell_numbers)
+    domain.sources = arrays.sources
+    if arrays.regions:
+        domain.regions = arrays.regions.with_kinds(
+            fetch(comm, arrays.regions.kinds, domain.cell_numbers)
+        )
     if TENSORS in arrays.cell_arrays:
         domain.fibres = fetch(comm, arrays.cell_arrays[TENSORS], domain.cell_numbers)[:, None]
     elif TENSORS in arrays.point_arrays:

@@ -47,6 +47,14 @@ class Places:
         """A mask over the facets. A condition selects those of the boundary that lie within it."""
         domain = self._domain
         groups = self._groups(domain.dimension - 1)
+        taken = {
+            name for group in groups for name in (group.tag, domain.names.get(_key(group)))
+        } - {None}
+        sites = [
+            g
+            for g in self._groups(0)
+            if domain.dimension > 1 and taken.isdisjoint((g.tag, domain.names.get(_key(g))))
+        ]
         exterior = np.flatnonzero(domain.exterior)
         masks = []
         for part in parts_of(place):
@@ -58,8 +66,13 @@ class Places:
                 cells = domain.facets[exterior, 0]
                 mask[exterior] = self._holds(str(part), corners, cells).all(axis=1)
             elif part != "all":
-                key = self._find(part, map(_key, groups), "boundary")
-                mask = facets_of(domain, [group for group in groups if _key(group) == key])
+                key = self._find(part, map(_key, groups + sites), "boundary")
+                own = [group for group in groups + sites if _key(group) == key]
+                if key[0] == domain.dimension - 1:
+                    mask = facets_of(domain, own)
+                else:  # a set of nodes stands for the facets that it spans
+                    nodes = np.concatenate([group.vertices for group in own])
+                    mask &= np.isin(domain.facet_vertices(domain.cell_nodes), nodes).all(axis=1)
             masks.append(mask)
         return self._union(place, masks, "facet of the boundary")
 
@@ -80,6 +93,12 @@ class Places:
         names, keys = self._domain.names, sorted(set(known), key=lambda key: (-key[0], key[1]))
         found = [key for key in keys if names.get(key) == part]
         found = found or [key for key in keys if str(key[1]) == str(part)]
+        for (dimension, tag), arrays in self._domain.sources.doubts.items():
+            if str(tag) == str(part) and (not found or found[0][0] == dimension):
+                raise InputError(
+                    f"the arrays {' and '.join(arrays)} could each hold the tags, and differ on "
+                    f"{part}. Name one in mesh.tags."
+                )
         if len(found) > 1:
             warn(f"{part} names groups of several dimensions. The {found[0][0]}D one is taken.")
         if found:
@@ -108,8 +127,14 @@ def _key(group: Group) -> Key:
     return shapes.DIMENSION[group.shape], group.tag
 
 
+def facet_keys(domain: Domain) -> np.ndarray:
+    shape = shapes.sub_shape(domain.shape, domain.dimension - 1)
+    return shapes.entity_keys(shape, domain.facet_vertices(domain.cell_nodes))
+
+
 def facets_of(domain: Domain, groups: list[Group]) -> np.ndarray:
     """A mask of the facets that are in any of the groups."""
-    shape = shapes.sub_shape(domain.shape, domain.dimension - 1)
-    keys = shapes.entity_keys(shape, domain.facet_vertices(domain.cell_nodes))
-    return np.isin(keys, np.concatenate([shapes.entity_keys(g.shape, g.vertices) for g in groups]))
+    return np.isin(
+        facet_keys(domain),
+        np.concatenate([shapes.entity_keys(g.shape, g.vertices) for g in groups]),
+    )

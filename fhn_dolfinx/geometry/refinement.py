@@ -58,14 +58,16 @@ def refined(mesh: MeshArrays) -> MeshArrays:
             points = np.concatenate(children(group.shape))
             wanted = _node_keys(group.shape, group.vertices, points, degree)
         wanted = wanted.reshape(-1, group.vertices.shape[1])
-        wanted = wanted[np.isin(wanted, known).all(axis=1)]
+        wanted = wanted[
+            (known[np.searchsorted(known, wanted).clip(max=len(known) - 1)] == wanted).all(axis=1)
+        ]
         return replace(group, vertices=np.searchsorted(known, wanted))
 
     return replace(
         mesh,
         points=interpolated(mesh.points),
         cells=numbers.reshape(-1, element.dim),
-        regions={tag: mask.repeat(len(corners)) for tag, mask in mesh.regions.items()},
+        regions=mesh.regions.with_kinds(mesh.regions.kinds.repeat(len(corners))),
         groups=list(map(refined_group, mesh.groups)),
         point_arrays={name: interpolated(values) for name, values in mesh.point_arrays.items()},
         cell_arrays={

@@ -1,6 +1,7 @@
 """Reference cells, and the orders in which formats list their nodes."""
 
 import functools
+import math
 
 import basix
 import dolfinx
@@ -52,10 +53,17 @@ def basis_gradients(element: basix.finite_element.FiniteElement, points: np.ndar
 
 
 def degree_of(shape: str, node_count: int) -> int:
+    dimension = DIMENSION[shape]
     for degree in range(1, 9):
-        if equispaced(shape, degree).dim == node_count:
+        in_simplex = math.comb(degree + dimension, dimension)
+        if node_count == (in_simplex if shape in SIMPLICES else (degree + 1) ** dimension):
             return degree
     raise InputError(f"a {shape} with {node_count} nodes is not supported. Use complete cells.")
+
+
+def completed(shape: str, node_count: int) -> int:
+    """With the centres of faces and body, which serendipity cells lack."""
+    return _SERENDIPITY.get((shape, node_count), node_count)
 
 
 def from_format(order: str, shape: str, nodes: np.ndarray) -> np.ndarray:
@@ -63,7 +71,7 @@ def from_format(order: str, shape: str, nodes: np.ndarray) -> np.ndarray:
     if shape == "point":
         return nodes
     count: int = nodes.shape[1]
-    complete = _SERENDIPITY.get((shape, count), count)
+    complete = completed(shape, count)
     degree_of(shape, complete)
     return nodes[:, node_order(order, shape, complete)[:count]]
 

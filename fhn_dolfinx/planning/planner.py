@@ -159,9 +159,7 @@ class Planner:
                 plan.typical = np.maximum(scales, _LEAST_SCALE)
         if fronts := [demand for demand in demands if demand.feature.kind == "front"]:
             plan.has_pushed_fronts = not any(feature.invades for feature in features)
-            plan.eases_solves = (
-                case.time.tolerance is not None
-            )
+            plan.eases_solves = case.time.tolerance is not None
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(
                 fronts[np.argmax(errors)], edges, max(errors), steps.error(tolerance, features)

@@ -18,7 +18,7 @@ from ..errors import InputError, located, warn
 from ..parallel import on_root
 from ..space.discretisation import Discretisation
 from .files import drafting, synchronise
-from .identity import space_identity
+from .identity import LABELS, space_identity
 from .layout import Layout
 from .record import flattened
 from .slabs import new_file, read_slabs, reserve, write_slabs
@@ -115,7 +115,8 @@ class Checkpoint:
                 for group, arrays in file["nodal"].items()
                 for name, array in arrays.items()
             }
-            return json.loads(file["note"][()].tobytes()), places
+            note = json.loads(file["note"][()].tobytes())
+            return note | {"format": int(file.attrs["format"])}, places
 
     def differences(self, identity: dict[str, Any], at_default: Collection[str] = ()) -> list[str]:
         """Each key of `identity` whose value was another when the checkpoint was written.
@@ -124,6 +125,12 @@ class Checkpoint:
         """
         now = dict(flattened(json.loads(json.dumps(identity))))
         then = dict(flattened({key: self.note["identity"].get(key) for key in identity}))
+        if self.note["format"] == 1 and now.get(LABELS) != then.get(LABELS):
+            # Its release took some arrays for tags that are none, and left others out.
+            warn(
+                f"{self._path}: the mesh's tags or fibres read otherwise than when it was written."
+            )
+            del now[LABELS], then[LABELS]
         return [
             f"{key} is {_short(now.get(key))}, and was {_short(then.get(key))}"
             for key in now | then

@@ -8,6 +8,8 @@ from ..case.schema import Case
 from ..space.discretisation import Discretisation
 from .record import flattened
 
+LABELS = "the fingerprint of the mesh's tags and fibres"
+
 
 def space_identity(space: Discretisation) -> dict[str, Any]:
     """What nodal values need in order to mean the same."""
@@ -16,6 +18,7 @@ def space_identity(space: Discretisation) -> dict[str, Any]:
         "the number of cells in the mesh": domain.global_cells,
         "the fingerprint of the mesh": domain.fingerprint(domain.node_coordinates()),
         "space.degree": space.degree,
+        "mesh.weld": domain.sources.is_welded or None,
     }
 
 
@@ -28,7 +31,7 @@ def identity_of(case: Case, space: Discretisation, points: dict[str, np.ndarray]
         tables["model"].pop(key, None)
     return {
         **space_identity(space),
-        "the fingerprint of the mesh's tags and fibres": space.domain.labels_fingerprint(),
+        LABELS: space.domain.labels_fingerprint(),
         "the fingerprint of model.file": case.kinetics.fingerprint,
         "mesh.fibres": fibres if isinstance(fibres, list) else None,
         "space": {key: value for key, value in tables["space"].items() if key != "degree"},

@@ -1,86 +1,123 @@
-"""One reader for each family of formats. A reader returns plain arrays, and cleans nothing."""
+"""One reader for each family of formats. A reader returns plain arrays, and cleans nothing.
 
-import re
+What could change the geometry, the tags or the fibres is either read or refused by name.
+"""
+
 import struct
 import zlib
 from collections.abc import Callable
 from lzma import LZMAError
 from pathlib import Path
-from xml.etree.ElementTree import ParseError
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ...errors import InputError, located, suggestion
-from ..arrays import NO_TAG, MeshFile
-from . import abaqus, carp, gmsh, medit, obj, tetgen, through_meshio, vtk_legacy, vtk_xml, xdmf
+from ...errors import InputError, located
+from ..arrays import MeshFile
+from . import (
+    abaqus,
+    carp,
+    dolfin_hdf5,
+    dolfin_xml,
+    exodus,
+    gmsh,
+    medit,
+    obj,
+    off,
+    ply,
+    stl,
+    tetgen,
+    vtk_legacy,
+    vtk_xml,
+    xdmf,
+)
+from .scanning import companion
 
 _READERS: dict[str, Callable[[Path], MeshFile]] = {
     ".msh": gmsh.read,
     ".vtk": vtk_legacy.read,
-    **dict.fromkeys((".vtu", ".vtp"), vtk_xml.read),
-    **dict.fromkeys((".pts", ".elem", ".lon"), carp.read),
+    **dict.fromkeys((".vtu", ".vtp", ".pvtu", ".pvtp"), vtk_xml.read),
+    **dict.fromkeys((".pts", ".elem", ".lon", ".bpts", ".belem", ".blon"), carp.read),
     **dict.fromkeys((".node", ".ele", ".face", ".edge"), tetgen.read),
-    ".mesh": medit.read,
+    **dict.fromkeys((".mesh", ".meshb"), medit.read),
     ".inp": abaqus.read,
+    **dict.fromkeys((".e", ".exo", ".ex2", ".exii", ".g", ".gen"), exodus.read),
+    **dict.fromkeys((".xml", ".xml.gz"), dolfin_xml.read),
+    **dict.fromkeys((".h5", ".hdf5"), dolfin_hdf5.read),
     ".obj": obj.read,
-    **dict.fromkeys((".stl", ".ply", ".meshb"), through_meshio.read),
+    ".off": off.read,
+    ".ply": ply.read,
+    ".stl": stl.read,
 }
-_PARALLEL_READERS: dict[str, Callable[[Path, MPI.Comm], MeshFile]] = dict.fromkeys(
-    (".xdmf", ".xmf", ".h5"), xdmf.read
-)
-# How parsing code trips over a damaged file.
+_XDMF = (".xdmf", ".xmf")
+# Files that have no nodes of their own, and use the numbers of a mesh's nodes or cells.
+_ADDENDA: dict[str, Callable[[Path, MeshFile], MeshFile]] = {
+    **dict.fromkeys((".lon", ".blon"), carp.read_fibres),
+    ".surf": carp.read_surfaces,
+    ".vtx": carp.read_site,
+    **dict.fromkeys((".axi", ".ortho"), tetgen.read_fibres),
+    **dict.fromkeys((".xml", ".xml.gz"), dolfin_xml.read_addendum),
+}
+# How parsing code trips over what it has not foreseen.
 _SYMPTOMS = (
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, StopIteration),
-    *(OSError, MemoryError, RecursionError, ParseError, struct.error, zlib.error, LZMAError),
+    *(OSError, EOFError, RuntimeError, struct.error, zlib.error, LZMAError),
 )
-_TAG_NAMES = re.compile("physical|tag|ref$|mat|region|mark|label|domain|entityid|face_?id", re.I)
-_NUMBERING = re.compile("geometrical|original|global|ghost|partition|proc|rank", re.I)
+
+
+def _suffix(path: Path) -> str:
+    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
+
+
+def _xdmf_of(path: Path) -> Path | None:
+    if _suffix(path) in _XDMF:
+        return path
+    others = [companion(path, suffix, required=False) for suffix in _XDMF[::-1]]
+    return next(filter(Path.is_file, others), None) if _suffix(path) == ".h5" else None
 
 
 def reads_in_parallel(path: Path) -> bool:
-    return path.suffix.lower() in _PARALLEL_READERS
+    return _xdmf_of(path) is not None
 
 
-def read(path: Path, comm: MPI.Comm, tag_array: str | None) -> MeshFile:
-    """Does not communicate: `comm` only tells a parallel reader which share is its own."""
-    suffix = path.suffix.lower()
+def read(path: Path, comm: MPI.Comm, main: MeshFile | None = None) -> MeshFile:
+    """Does not communicate: `comm` only tells a parallel reader which share is its own.
+
+    Given the `main` mesh, this may be a file that only adds to it.
+    """
     with located(path):
         if not path.is_file():
             raise InputError("there is no such file. Paths are relative to the case file.")
-        if suffix not in _READERS | _PARALLEL_READERS:
-            known = ", ".join([*_READERS, *_PARALLEL_READERS])
-            raise InputError(f'unknown mesh format "{suffix}". Use one of {known}.')
         try:
-            if reads_in_parallel(path):
-                file = _PARALLEL_READERS[suffix](path, comm)
-            else:
-                file = _READERS[suffix](path)
-            file.points = np.pad(file.points.astype(float), ((0, 0), (0, 3 - file.points.shape[1])))
-            _take_tags(file, tag_array)
+            with np.errstate(all="ignore"):
+                file = _parsed(path, comm, main)
+        except MemoryError as error:
+            raise InputError(
+                "it does not fit into the memory, or a size in it is wrong."
+            ) from error
         except _SYMPTOMS as error:
             raise InputError(
-                f"the file is damaged, truncated or no {suffix} mesh ({str(error)[:120]}). "
-                "Export it again."
+                f"its content is not laid out as this program knows {_suffix(path)} files. If it "
+                "is complete and opens elsewhere, save it there as .vtu. If not, export it again."
             ) from error
+        if file.points.ndim != 2 or not 1 <= file.points.shape[1] <= 3:
+            raise InputError("its nodes do not have one to three coordinates. Export it again.")
+        if file.points.shape[1] < 3 or file.points.dtype != float:
+            file.points = np.pad(file.points.astype(float), ((0, 0), (0, 3 - file.points.shape[1])))
     return file
 
 
-def _take_tags(file: MeshFile, wanted: str | None) -> None:
-    """Formats without tags of their own keep them in a cell array."""
-    offered = {name for b in file.blocks for name, values in b.arrays.items() if values.ndim == 1}
-    if wanted is not None and wanted not in offered:
-        advice = suggestion(wanted, sorted(offered)) if offered else "It has none."
-        raise InputError(f'mesh.tags: the file has no cell array "{wanted}". {advice}')
-    for block in file.blocks:
-        scalars = [name for name, values in block.arrays.items() if values.ndim == 1]
-        likely = [name for name in scalars if _TAG_NAMES.search(name)]
-        likely += [name for name in scalars if block.arrays[name].dtype.kind in "iu"]
-        likely = [name for name in likely if block.tags is None and not _NUMBERING.search(name)]
-        for name in [wanted] if wanted in scalars else likely:
-            values = block.arrays[name]
-            if np.isfinite(values).all() and (values == np.round(values)).all():
-                tags = values.astype(np.int64)
-                block.tags = np.where((tags == 0) & (name == "gmsh:physical"), NO_TAG, tags)
-                break
+def _parsed(path: Path, comm: MPI.Comm, main: MeshFile | None) -> MeshFile:
+    suffix = _suffix(path)
+    if description := _xdmf_of(path):
+        return xdmf.read(description, comm)
+    if main is not None and suffix in _ADDENDA:
+        return _ADDENDA[suffix](path, main)
+    if suffix in _READERS:
+        return _READERS[suffix](path)
+    if suffix in _ADDENDA:
+        raise InputError("it only adds to a mesh. Name the mesh in mesh.file, and it in mesh.data.")
+    raise InputError(
+        f'unknown mesh format "{suffix}". Use one of {", ".join([*_XDMF, *_READERS])}.'
+    )

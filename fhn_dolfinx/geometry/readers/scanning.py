@@ -2,8 +2,9 @@
 
 import codecs
 import re
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,20 @@ import numpy as np
 from ...errors import InputError
 from ...process.text import decode, read_bytes, read_text, wide_encoding
 from ..arrays import Block
-from ..shapes import from_format
 
 
 def truncated(what: str) -> InputError:
     return InputError(
         f"the file is truncated, or a count in it is wrong: {what}. Export or copy it again."
     )
+
+
+def malformed(line: int) -> InputError:
+    return InputError(f"its XML is truncated or broken in line {line}. Export or copy it again.")
+
+
+def not_read(what: str, remedy: str = "Save the mesh without it, or as .vtu.") -> InputError:
+    return InputError(f"{what} is not read by this program. {remedy}")
 
 
 def unsupported(kind: object) -> InputError:
@@ -30,7 +38,7 @@ def unsupported(kind: object) -> InputError:
 def plain_bytes(path: Path) -> bytes:
     """The bytes of a format that may be text or binary, with text in an 8-bit encoding."""
     data = read_bytes(path)
-    if wide_encoding(data) or b"\n" not in data[:4096]:
+    if wide_encoding(data) or (b"\n" not in data and b"\0" not in data):
         return decode(data).encode()
     return data.removeprefix(codecs.BOM_UTF8)
 
@@ -48,7 +56,41 @@ def companion(path: Path, suffix: str, *, required: bool = True) -> Path:
 
 
 def numbers(text: str | bytes) -> np.ndarray:
-    return np.array(text.split(), float)
+    if not text or text.isspace():
+        return np.empty(0)
+    for _ in range(2):
+        with warnings.catch_warnings(action="error"), suppress(ValueError, DeprecationWarning):
+            return np.fromstring(text, sep=" ")
+        text = text if isinstance(text, str) else decode(text)
+        text = " ".join(
+            re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", text).split()
+        )  # Fortran's exponent
+    number = r"(?i)[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|nan|inf(inity)?)"
+    word = next(
+        (word for word in str(text).split() if not re.fullmatch(number, word, re.ASCII)), ""
+    )
+    raise InputError(f"{word[:30]!r} stands where a number belongs. Export the file again.")
+
+
+def table(lines: list[str], *, least: int) -> np.ndarray:
+    """Of lines that have equally many numbers, and at `least` so many."""
+    widths = {len(line.split()) for line in lines} or {least}
+    if len(widths) > 1 or min(widths) < least:
+        raise truncated(f"its rows have {' or '.join(map(str, sorted(widths)[:3]))} numbers")
+    return numbers(" ".join(lines)).reshape(len(lines), min(widths))
+
+
+def records(
+    stream: np.ndarray, length: Callable[[int], int], count: int | None = None
+) -> np.ndarray:
+    """Where each starts, and the stream's end. `length` is that of the record at a place."""
+    starts, at = [], 0
+    while at < len(stream):
+        starts.append(at)
+        at += max(int(length(at)), 1)
+    if at != len(stream) or count not in (None, len(starts)):
+        raise truncated("its cells are not as many or as long as announced")
+    return np.array([*starts, at], np.int64)
 
 
 def integers(values: np.ndarray) -> np.ndarray:
@@ -65,6 +107,16 @@ class Scanner:
         self._byte_order = byte_order
         self.position = 0
 
+    @property
+    def remaining(self) -> int:
+        return len(self._source) - self.position
+
+    def finish(self, what: str) -> None:
+        """Nothing may be left."""
+        rest = self._source[self.position :]
+        if len(rest.strip() if isinstance(rest, bytes) else rest):
+            raise truncated(f"more numbers follow {what}")
+
     def take(self, count: int, kind: str) -> np.ndarray:
         """`kind` is NumPy's code for the type that a binary file uses."""
         return self.rows(count, (kind, 1))[0][:, 0]
@@ -72,8 +124,11 @@ class Scanner:
     def one(self, kind: str) -> int:
         return int(self.take(1, kind)[0])
 
-    def rows(self, count: int, *columns: tuple[str, int]) -> list[np.ndarray]:
-        """Records of several (kind, width) parts, as one table for each part."""
+    def rows(self, count: int, *columns: tuple[str, int], checked: bool = True) -> list[np.ndarray]:
+        """Records of several (kind, width) parts, as one table for each part.
+
+        Unless they are `checked`, integers of a text stay floats.
+        """
         binary = isinstance(self._source, bytes)
         sizes = [width * (np.dtype(kind).itemsize if binary else 1) for kind, width in columns]
         start, self.position = self.position, self.position + int(count) * sum(sizes)
@@ -83,37 +138,39 @@ class Scanner:
         table = flat[start : self.position].reshape(count, sum(sizes))
         parts = []
         for (kind, _), part in zip(columns, np.hsplit(table, np.cumsum(sizes)[:-1]), strict=True):
-            part = np.ascontiguousarray(part).view(self._byte_order + kind) if binary else part
-            parts.append(part.astype(float) if kind[0] == "f" else integers(part))
+            if binary and part.shape[1]:
+                part = np.ascontiguousarray(part).view(self._byte_order + kind)
+            is_real = kind[0] == "f" or not (checked or binary)
+            parts.append(part.astype(float) if is_real else integers(part))
         return parts
 
 
-def positions(labels: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Where each wanted label stands among `labels`, which may have gaps; −1 if nowhere."""
-    if not len(labels):
-        return np.full_like(wanted, -1)
-    order = np.argsort(labels, kind="stable")
-    found = order[np.searchsorted(labels, wanted, sorter=order).clip(max=len(labels) - 1)]
-    return np.where(labels[found] == wanted, found, -1)
+class Labels:
+    """The numbers by which a file names its nodes or cells. They may have gaps."""
+
+    def __init__(self, labels: np.ndarray) -> None:
+        self._order = np.argsort(labels, kind="stable")
+        self._sorted = labels[self._order]
+
+    def check_distinct(self, noun: str) -> None:
+        if len(twice := self._sorted[1:][np.diff(self._sorted) == 0]):
+            raise InputError(f"two of its {noun}s have the number {twice[0]}. Export it again.")
+
+    def positions(self, wanted: np.ndarray) -> np.ndarray:
+        """Where each wanted label stands; −1 if nowhere."""
+        if not len(self._sorted):
+            return np.full_like(wanted, -1)
+        found = np.searchsorted(self._sorted, wanted).clip(max=len(self._sorted) - 1)
+        return np.where(self._sorted[found] == wanted, self._order[found], -1)
+
+    def within(self, first: int, last: int, stride: int) -> np.ndarray:
+        own = self._sorted[slice(*np.searchsorted(self._sorted, [first, last + 1]))]
+        return own[(own - first) % max(stride, 1) == 0]
 
 
 def renumber(blocks: list[Block], labels: np.ndarray) -> None:
-    """Replace node labels by positions, sorting the labels once for all blocks."""
-    flat = positions(labels, np.concatenate([labels[:0], *(b.nodes.ravel() for b in blocks)]))
+    """Replace node labels by positions."""
+    known = Labels(labels)
+    known.check_distinct("node")
     for block in blocks:
-        block.nodes, flat = (
-            flat[: block.nodes.size].reshape(block.nodes.shape),
-            flat[block.nodes.size :],
-        )
-
-
-def blocks_of(cells: Iterable[tuple[str, Sequence[int], int]]) -> list[Block]:
-    """Blocks from cells that come one by one: shape, nodes in VTK's order, and tag."""
-    rows = defaultdict(list)
-    for shape, nodes, tag in cells:
-        rows[shape, len(nodes)].append([*nodes, tag])
-    tables = {shape: np.array(table, np.int64) for shape, table in rows.items()}
-    return [
-        Block(shape, from_format("vtk", shape, table[:, :-1]), table[:, -1])
-        for (shape, _), table in tables.items()
-    ]
+        block.nodes = known.positions(block.nodes)

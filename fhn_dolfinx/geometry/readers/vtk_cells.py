@@ -3,19 +3,31 @@
 import numpy as np
 
 from ..arrays import Arrays, Block
-from ..shapes import from_format
-from .scanning import truncated, unsupported
+from ..shapes import DIMENSION, from_format
+from .ordering import by_position
+from .polygons import triangulated
+from .scanning import not_read, truncated, unsupported
 
 POLY_VERTEX, POLY_LINE, STRIP, POLYGON = 2, 4, 6, 7
+# type: its shape, and its nodes unless it is a Lagrange cell of any degree
 _SHAPES = {
-    **dict.fromkeys((3, 21, 35, 68), "interval"),
-    **dict.fromkeys((5, 22, 69), "triangle"),
-    **dict.fromkeys((9, 23, 28, 70), "quadrilateral"),
-    **dict.fromkeys((10, 24, 71), "tetrahedron"),
-    **dict.fromkeys((12, 25, 29), "hexahedron"),
+    **{1: ("point", 1), 3: ("interval", 2), 21: ("interval", 3), 35: ("interval", 4)},
+    **{5: ("triangle", 3), 22: ("triangle", 6), 10: ("tetrahedron", 4), 24: ("tetrahedron", 10)},
+    **{9: ("quadrilateral", 4), 23: ("quadrilateral", 8), 28: ("quadrilateral", 9)},
+    **{12: ("hexahedron", 8), 25: ("hexahedron", 20), 29: ("hexahedron", 27)},
+    **{8: ("quadrilateral", 4), 11: ("hexahedron", 8)},
+    **{68: ("interval", 0), 69: ("triangle", 0), 70: ("quadrilateral", 0)},
+    **{71: ("tetrahedron", 0), 72: ("hexahedron", 0)},
 }
-_IN_DOLFINX_ORDER = {1: ("point", 1), 8: ("quadrilateral", 4), 11: ("hexahedron", 8)}
-_REFUSED = {13: "wedge", 14: "pyramid", 42: "polyhedron"}
+_IN_DOLFINX_ORDER = (8, 11)  # pixels and voxels
+_WINDOWS = {POLY_VERTEX: ("point", 1), POLY_LINE: ("interval", 2), STRIP: ("triangle", 3)}
+_REFUSED = {
+    **dict.fromkeys((13, 26, 31, 32, 73), "wedge"),
+    **dict.fromkeys((14, 27, 37, 74), "pyramid"),
+    **dict.fromkeys(range(75, 82), "Bézier"),
+    **{15: "prism", 16: "prism", 34: "triangle with 7 nodes", 41: "polyhedron", 42: "polyhedron"},
+}
+_GONE = 8 | 32  # in vtkGhostType: replaced by finer cells, or hidden
 
 
 def vtk_blocks(
@@ -23,20 +35,27 @@ def vtk_blocks(
 ) -> list[Block]:
     """Cell i has the nodes from offsets[i] to offsets[i + 1]. Compound cells are taken apart."""
     sizes = np.diff(offsets)
-    if len(sizes) != len(types) or (sizes < 0).any() or offsets[-1] > len(nodes) or offsets[0] < 0:
+    if len(sizes) != len(types) or (sizes < 0).any() or offsets[-1] != len(nodes) or offsets[0]:
         raise truncated("the cells do not match their list of nodes")
+    for name, values in arrays.items():
+        if len(values) != len(types):
+            raise truncated(f'the array "{name}" has {len(values)} rows for {len(types)} cells')
+    if "vtkGhostType" in arrays:
+        types = np.where(arrays["vtkGhostType"].astype(int) & _GONE, 0, types)
     blocks = []
-    kinds = [
-        (k, n) for k in np.unique(types).tolist() for n in np.unique(sizes[types == k]).tolist()
-    ]
-    for code, size in kinds:
-        if code == 0 or size == 0:
-            continue
-        cells = np.flatnonzero((types == code) & (sizes == size))
-        shape, parts = _parts(points, code, nodes[offsets[cells, None] + np.arange(size)])
-        owners = cells.repeat(parts.shape[1])
-        own_arrays = {name: values[owners] for name, values in arrays.items()}
-        blocks.append(Block(shape, parts.reshape(-1, parts.shape[2]), arrays=own_arrays))
+    for code in np.unique(types[types != 0]).tolist():
+        for size in np.unique(sizes[(types == code) & (sizes > 0)]).tolist():
+            cells = np.flatnonzero((types == code) & (sizes == size))
+            shape, parts = _parts(points, code, nodes[offsets[cells, None] + np.arange(size)])
+            owners, parts = cells.repeat(parts.shape[1]), parts.reshape(-1, parts.shape[2])
+            if code == STRIP:  # it turns by repeating a node
+                kept = (parts != np.roll(parts, 1, axis=1)).all(axis=1)
+                owners, parts = owners[kept], parts[kept]
+            own = {name: values[owners] for name, values in arrays.items()}
+            degrees = own.get("HigherOrderDegrees") if code in (70, 72) else None
+            if degrees is not None and np.ptp(degrees[:, : DIMENSION[shape]]):
+                raise not_read("a cell whose degree differs between its axes")
+            blocks.append(Block(shape, parts, arrays=own, origins=owners))
     return blocks
 
 
@@ -44,36 +63,19 @@ def _parts(points: np.ndarray, code: int, nodes: np.ndarray) -> tuple[str, np.nd
     """The shape of a cell's parts, and their nodes: (cells, parts, nodes)."""
     size = nodes.shape[1]
     if code == POLYGON and size > 4:
-        return "triangle", np.array([ring[_ears(points[ring])] for ring in nodes])
+        return "triangle", triangulated(points, nodes)
     if code == POLYGON:
-        code = 9 if size == 4 else 5
-    if code in _SHAPES:
-        return _SHAPES[code], from_format("vtk", _SHAPES[code], nodes)[:, None]
+        code = {1: 1, 2: 3, 3: 5, 4: 9}[size]
+    if code in _WINDOWS:
+        shape, width = _WINDOWS[code]
+        return shape, nodes[:, np.arange(size - width + 1)[:, None] + np.arange(width)]
+    if code not in _SHAPES:
+        raise unsupported(_REFUSED.get(code, f"{code} in VTK's numbers"))
+    shape, expected = _SHAPES[code]
+    if expected not in (0, size):
+        raise truncated(f"a cell of type {code} has {size} nodes, and not {expected}")
     if code in _IN_DOLFINX_ORDER:
-        return _IN_DOLFINX_ORDER[code][0], nodes.reshape(len(nodes), 1, _IN_DOLFINX_ORDER[code][1])
-    windows = {POLY_VERTEX: ("point", 1), POLY_LINE: ("interval", 2), STRIP: ("triangle", 3)}
-    if code not in windows:
-        raise unsupported(_REFUSED.get(code, code))
-    shape, width = windows[code]
-    return shape, nodes[:, np.arange(size - width + 1)[:, None] + np.arange(width)]
-
-
-def _ears(corners: np.ndarray) -> np.ndarray:
-    """Triangles that fill a polygon, convex or not."""
-    corners = np.pad(corners - corners[0], ((0, 0), (0, 3 - corners.shape[1])))
-    normal = np.cross(corners, np.roll(corners, -1, axis=0)).sum(axis=0)
-    tiny = 1e-12 * normal @ normal
-
-    def turn(a: int, b: int, c: int) -> float:
-        return np.cross(corners[b] - corners[a], corners[c] - corners[a]) @ normal
-
-    ring, triangles = list(range(len(corners))), []
-    while len(ring) > 3:
-        for a, b, c in zip(np.roll(ring, 1), ring, np.roll(ring, -1), strict=True):
-            others = (p for p in ring if p not in (a, b, c))
-            covers = (min(turn(a, b, p), turn(b, c, p), turn(c, a, p)) > -tiny for p in others)
-            if turn(a, b, c) > tiny and not any(covers):
-                break
-        triangles.append([a, b, c])
-        ring.remove(b)
-    return np.array([*triangles, ring])
+        return shape, nodes[:, None]
+    if shape == "hexahedron" and size > 20:  # the order of their edges has changed between versions
+        return shape, by_position(shape, points, nodes)[:, None]
+    return shape, from_format("vtk", shape, nodes)[:, None]

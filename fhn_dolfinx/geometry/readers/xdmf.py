@@ -1,4 +1,4 @@
-"""XDMF 2 and 3. Each rank reads its own rows of the HDF5 data.
+"""XDMF 2 and 3.
 
 meshio fails on lower-case names and on several grids; DOLFINx reads neither arrays nor mixed cells.
 """
@@ -6,23 +6,23 @@ meshio fails on lower-case names and on several grids; DOLFINx reads neither arr
 import math
 import re
 from pathlib import Path
-from xml.etree.ElementTree import Element, fromstring, tostring
+from xml.etree.ElementTree import Element, tostring
 
 from mpi4py import MPI
 
-import h5py
 import numpy as np
 
 from ...errors import InputError
-from ...parallel import share_of
-from ...process.text import read_bytes, read_text
-from ..arrays import Arrays, Block, MeshFile
-from ..cleaning import NeedsWholeMesh
+from ..arrays import Block, MeshFile, NeedsWholeMesh
 from ..shapes import from_format
+from .dolfin_data import add_function, cell_values
+from .ordering import by_position
 from .pieces import joined
-from .scanning import Scanner, companion, integers, numbers, truncated, unsupported
+from .scanning import integers, not_read, records, truncated, unsupported
 from .vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, vtk_blocks
+from .xdmf_data import Document, dimensions
 
+_DEEPEST = 20  # collections within collections
 _SHAPES = {
     "polyv": ("point", 1),
     **dict.fromkeys(("polyl", "edge", "line", "interval"), ("interval", 2)),
@@ -40,151 +40,158 @@ _MIXED = {
 
 
 def read(path: Path, comm: MPI.Comm) -> MeshFile:
-    if path.suffix.lower() == ".h5":
-        other = companion(path, ".xmf", required=False)
-        path = other if other.is_file() else companion(path, ".xdmf")
-    return _Reader(path, comm).mesh()
-
-
-def _grids(parent: Element) -> list[Element]:
-    """The uniform grids below an element; of a time series, the first."""
-    children = parent.findall("Grid")
-    if parent.get("CollectionType", "").lower() == "temporal":
-        children = children[:1]
-    return [grid for child in children for grid in _grids(child) or [child]]
+    return _Reader(Document(path, comm)).mesh()
 
 
 class _Reader:
-    def __init__(self, path: Path, comm: MPI.Comm) -> None:
-        self._folder, self._comm = path.parent, comm
-        self._root = fromstring(read_text(path).lstrip())
+    def __init__(self, document: Document) -> None:
+        self._document, self._rows, self._children = document, document.rows, document.children
+
+    def _needs_whole_mesh(self) -> None:
+        if self._document.comm.size > 1:
+            raise NeedsWholeMesh
+
+    def _grids(self, parent: Element, depth: int = 0) -> list[Element]:
+        """The uniform grids below an element; of a time series, the first."""
+        children = self._children(parent, "Grid")
+        if parent.get("GridType", "").lower() == "subset" or depth > _DEEPEST:
+            raise not_read("a Grid that is a Subset, or that holds itself")
+        if parent.get("CollectionType", "").lower() == "temporal":
+            children = children[:1]
+        return [grid for child in children for grid in self._grids(child, depth + 1) or [child]]
 
     def mesh(self) -> MeshFile:
-        grids = [grid for domain in self._root.iter("Domain") for grid in _grids(domain)]
-        grids.sort(key=lambda grid: grid.find("Geometry") is None)
+        domains = self._document.root.iter("Domain")
+        grids = {id(grid): grid for domain in domains for grid in self._grids(domain)}
         pieces: dict[bytes, MeshFile] = {}
-        piece = None
-        for grid in grids:
-            # A grid without geometry or topology includes that of the grid before it.
-            if (geometry := grid.find("Geometry")) is not None:
-                key = b"".join(tostring(self._resolved(item)).strip() for item in geometry)
-                if key not in pieces:
-                    pieces[key] = MeshFile(self._points(geometry), [])
-                piece = pieces[key]
-            if piece is None:
-                raise truncated("it has no geometry")
-            piece.point_arrays.update(self._attributes(grid, "node"))
-            if (topology := grid.find("Topology")) is not None:
-                piece.blocks += self._blocks(topology, piece, self._attributes(grid, "cell"))
-            elif piece.blocks:
-                piece.blocks[0].arrays.update(self._attributes(grid, "cell"))
-        if len(pieces) > 1 and self._comm.size > 1:
-            raise NeedsWholeMesh
+        cells_of: dict[tuple[bytes, int], list[Block]] = {}
+        for grid in grids.values():
+            geometries, topologies = (self._children(grid, tag) for tag in ("Geometry", "Topology"))
+            if not geometries and len(pieces) != 1:
+                raise truncated(f'the grid "{grid.get("Name", "")}" has no geometry')
+            items = self._children(geometries[0], "DataItem") if geometries else []
+            key = b"".join(tostring(item).strip() for item in items) or next(iter(pieces), b"")
+            if key not in pieces:
+                pieces[key] = MeshFile(self._points(geometries[0]), [])
+            piece, blocks = pieces[key], pieces[key].blocks[:1]
+            if topologies and (key, id(topologies[0])) not in cells_of:
+                cells_of[key, id(topologies[0])] = self._blocks(topologies[0], piece.points)
+                piece.blocks += cells_of[key, id(topologies[0])]
+            blocks = cells_of[key, id(topologies[0])] if topologies else blocks
+            self._attach(grid, piece, blocks)
+        if len(pieces) > 1:
+            self._needs_whole_mesh()
         return joined(list(pieces.values()))
 
     def _points(self, geometry: Element) -> np.ndarray:
         kind = (geometry.get("GeometryType") or geometry.get("Type") or "XYZ").upper()
         if kind in ("X_Y_Z", "X_Y"):
-            return np.hstack([self._rows(item, 1) for item in geometry.findall("DataItem")])
+            return np.hstack([self._rows(x, 1) for x in self._children(geometry, "DataItem")])
         if kind not in ("XYZ", "XY", "X"):
             raise InputError(f"its geometry is {kind}. Save it as an unstructured grid.")
-        return self._rows(geometry.findall("DataItem")[0], len(kind))
+        item = self._document.item(geometry)
+        if dimensions(item)[1:] not in ([], [len(kind)]):
+            raise truncated(f"a geometry of the kind {kind} has {dimensions(item)[-1]} columns")
+        origin = np.array(geometry.get("Origin", "").split(), float)
+        return self._rows(item, len(kind)) + (origin if origin.any() else 0.0)
 
-    def _attributes(self, grid: Element, centre: str) -> Arrays:
-        arrays = {}
-        for attribute in grid.findall("Attribute"):
-            if attribute.get("Center", "Node").lower() == centre:
-                kind = (attribute.get("AttributeType") or attribute.get("Type") or "").lower()
-                item = self._resolved(attribute.findall("DataItem")[0])
-                shape = _dimensions(item)
-                width = 3 if kind == "vector" and len(shape) == 1 else math.prod(shape[1:])
-                rows = self._rows(item, width)
-                arrays[attribute.attrib["Name"]] = rows[:, 0] if width == 1 else rows
-        return arrays
+    def _attach(self, grid: Element, piece: MeshFile, blocks: list[Block]) -> None:
+        for attribute in self._children(grid, "Attribute"):
+            name, centre = attribute.get("Name", "data"), attribute.get("Center", "Node").lower()
+            if attribute.get("ItemType") == "FiniteElementFunction":
+                self._function(attribute, piece, blocks[0])
+            elif centre == "node":
+                piece.point_arrays[name] = self._values(attribute)
+            elif centre == "cell":
+                values = self._values(attribute)
+                for block in blocks:
+                    if block.origins is not None and len(values) != 1 + max(
+                        b.origins.max() for b in blocks if b.origins is not None
+                    ):
+                        raise truncated(f'the array "{name}" has not a row for each cell')
+                    block.arrays[name] = values if block.origins is None else values[block.origins]
+            elif centre in ("face", "edge"):
+                raise not_read(
+                    f'the array "{name}" on each {centre}', "Give those a grid of their own."
+                )
+        for group in self._children(grid, "Set"):
+            self._needs_whole_mesh()
+            self._set(group, piece, blocks)
 
-    def _blocks(self, topology: Element, piece: MeshFile, arrays: Arrays) -> list[Block]:
-        kind = (topology.get("TopologyType") or topology.attrib["Type"]).lower()
-        item = self._resolved(topology.findall("DataItem")[0])
-        given = re.findall(r"\d+", kind) or [
-            topology.get("NodesPerElement"),
-            *_dimensions(item)[1:],
-        ]
+    def _values(self, attribute: Element) -> np.ndarray:
+        kind = (attribute.get("AttributeType") or attribute.get("Type") or "").lower()
+        shape = dimensions(item := self._document.item(attribute))
+        width = 3 if kind == "vector" and len(shape) == 1 else math.prod(shape[1:])
+        rows = self._rows(item, width)
+        return rows[:, 0] if width == 1 else rows
+
+    def _function(self, attribute: Element, piece: MeshFile, cells: Block) -> None:
+        """As old DOLFIN's `write_checkpoint` stores it."""
+        family = attribute.get("ElementFamily", "")
+        if family in ("CG", "DG", "Q", "DQ", "Quadrature"):
+            self._needs_whole_mesh()
+            dofs, vector, _, numbers = (
+                self._rows(x, 1)[:, 0] for x in self._children(attribute, "DataItem")
+            )
+            # Its rows are those of the grid's own cells, whatever their numbers in DOLFIN were.
+            values = cell_values(vector, integers(dofs), np.arange(len(numbers)), len(cells.nodes))
+            kind = attribute.get("AttributeType", "Scalar")
+            width = {"Scalar": 1, "Vector": piece.points.shape[1]}.get(kind)
+            if width and values.shape[1] % width == 0:
+                add_function(piece, cells, attribute.get("Name", "data"), family, values, width)
+
+    def _set(self, group: Element, piece: MeshFile, blocks: list[Block]) -> None:
+        kind = (group.get("SetType") or group.get("Type") or "").lower()
+        if kind not in ("node", "cell"):
+            raise not_read(f"a Set of the kind {kind}", "Give its facets a grid of their own.")
+        members = integers(self._rows(self._document.item(group), 1))
+        parts = [Block("point", members)] if kind == "node" else []
+        for block in blocks if kind == "cell" else ():
+            origins = np.arange(len(block.nodes)) if block.origins is None else block.origins
+            parts.append(block.rows(np.isin(origins, members)))
+        piece.sets[group.get("Name", "set")] = parts
+
+    def _blocks(self, topology: Element, points: np.ndarray) -> list[Block]:
+        kind = (topology.get("TopologyType") or topology.get("Type") or "none").lower()
+        if "mesh" in kind:
+            raise InputError(f"its topology is {kind}. Save it as an unstructured grid.")
+        if "Order" in topology.attrib:
+            raise not_read("the Order of a Topology")
+        item, base = self._document.item(topology), int(topology.get("BaseOffset", 0))
+        given = re.findall(r"\d+", kind) or [topology.get("NodesPerElement"), *dimensions(item)[1:]]
         width = int(next(filter(None, given), 0))
-        compound = kind in ("mixed", "polygon") or (kind == "polyline" and width > 2)
-        if compound and self._comm.size > 1:
-            raise NeedsWholeMesh
         if kind == "mixed":
-            return _mixed(piece, integers(self._rows(item, 1)[:, 0]).tolist(), arrays)
-        if compound:
-            rows = integers(self._rows(item, width))
+            self._needs_whole_mesh()
+            return _mixed(points, integers(self._rows(item, 1)[:, 0]), base)
+        if kind == "polygon" or (kind == "polyline" and width > 2):
+            self._needs_whole_mesh()
+            rows = integers(self._rows(item, width)) - base
             types = np.full(len(rows), POLYGON if kind == "polygon" else POLY_LINE)
-            offsets = width * np.arange(len(rows) + 1)
-            return vtk_blocks(piece.points, types, offsets, rows.ravel(), arrays)
+            return vtk_blocks(points, types, width * np.arange(len(rows) + 1), rows.ravel(), {})
         for prefix, (shape, corners) in _SHAPES.items():
             if kind.startswith(prefix):
-                nodes = integers(self._rows(item, width or corners))
-                nodes -= int(topology.get("BaseOffset", 0))
-                return [Block(shape, from_format("vtk", shape, nodes), arrays=arrays)]
+                nodes = integers(self._rows(item, width or corners)) - base
+                if shape == "point":
+                    return [Block(shape, nodes.reshape(-1, 1))]
+                if shape == "hexahedron" and width > 20:  # XDMF and VTK order its faces differently
+                    self._needs_whole_mesh()
+                    return [Block(shape, by_position(shape, points, nodes))]
+                return [Block(shape, from_format("vtk", shape, nodes))]
         raise unsupported(kind)
 
-    def _resolved(self, item: Element) -> Element:
-        reference = item.get("Reference")
-        if reference is None:
-            return item
-        path = (item.text or "").strip() if reference == "XML" else reference
-        return self._resolved(self._root.findall(re.sub(r"^/Xdmf", ".", path))[0])
 
-    def _rows(self, item: Element, width: int) -> np.ndarray:
-        """This rank's share of a data item, as a table of the given width."""
-        item = self._resolved(item)
-        form, text = item.get("Format", "XML").upper(), (item.text or "").strip()
-        if form == "HDF":
-            name, _, dataset = text.rpartition(":")
-            with h5py.File(self._beside(name), "r", locking=False) as file:
-                data = file[dataset]
-                if data.shape[1:] == (width,):
-                    return _native(data[share_of(self._comm, len(data))])
-                values = _native(data[()])
-        else:
-            number_type = (item.get("NumberType") or item.get("DataType") or "Float").lower()
-            size = 1 if "char" in number_type else item.get("Precision", 4)
-            kind = (
-                f"{'f' if number_type == 'float' else 'u' if number_type[0] == 'u' else 'i'}{size}"
+def _mixed(points: np.ndarray, stream: np.ndarray, base: int) -> list[Block]:
+    def length(at: int) -> int:
+        if stream[at] not in _MIXED:
+            raise unsupported(
+                {7: "pyramid", 8: "wedge", 16: "polyhedron"}.get(stream[at], stream[at])
             )
-            if form == "XML":
-                scanner = Scanner(numbers(text))
-            else:
-                order = ">" if item.get("Endian") == "Big" else "<"
-                scanner = Scanner(read_bytes(self._beside(text))[int(item.get("Seek", 0)) :], order)
-            values = scanner.take(math.prod(_dimensions(item)), kind)
-        table = values.reshape(-1, width)
-        return table[share_of(self._comm, len(table))]
+        return 1 + (_MIXED[stream[at]][1] or 1 + abs(stream[min(at + 1, len(stream) - 1)]))
 
-    def _beside(self, name: str) -> Path:
-        path = self._folder / name.strip()
-        if not path.is_file():
-            raise InputError(f"its companion file {name} is missing. Put it in the same folder.")
-        return path
-
-
-def _dimensions(item: Element) -> list[int]:
-    return list(map(int, item.attrib["Dimensions"].split()))
-
-
-def _native(values: np.ndarray) -> np.ndarray:
-    return values.astype(float if values.dtype.kind == "f" else np.int64)
-
-
-def _mixed(piece: MeshFile, stream: list[int], arrays: Arrays) -> list[Block]:
-    types, offsets, nodes, position = [], [0], [], 0
-    while position < len(stream):
-        if stream[position] not in _MIXED:
-            raise unsupported({7: "pyramid", 8: "wedge"}.get(stream[position], stream[position]))
-        code, size = _MIXED[stream[position]]
-        position += 1 if size else 2
-        size = size or abs(stream[position - 1])
-        types.append(code)
-        offsets.append(offsets[-1] + size)
-        nodes += stream[position : position + size]
-        position += size
-    return vtk_blocks(piece.points, np.array(types), np.array(offsets), np.array(nodes), arrays)
+    starts = records(stream, length)
+    codes, which = np.unique(stream[starts[:-1]], return_inverse=True)
+    types, sizes = np.array([_MIXED[code] for code in codes], int).reshape(-1, 2)[which].T
+    counted = starts[:-1][sizes == 0] + 1
+    offsets = np.append(0, (np.diff(starts) - 1 - (sizes == 0)).cumsum())
+    nodes = np.delete(stream, np.append(starts[:-1], counted)) - base
+    return vtk_blocks(points, types, offsets, nodes, {})
