@@ -95,7 +95,7 @@ def limits():
     peers.make_ventricle()
     print("| Degree | Kernel | Bytes | Operations | ns | Limit, ns | Over the limit |")
     for degree in (1, 2):
-        changes = {"space.degree": degree, "mesh.refine": 2 - degree, "accuracy": 0.1}
+        changes = {"space.degree": degree, "accuracy": 0.1}
         problem = problem_of(product.CASES / "ventricle.toml", changes)
         (bandwidth, peak), size = machine(problem.space), problem.space.size
         for name, action, moved, work, in_doubles in kernels_of(problem):

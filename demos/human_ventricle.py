@@ -1,7 +1,7 @@
 """A beat of ten Tusscher's cells in a small ventricle, and its pseudo-ECG.
 
 Lengths are in millimetres and times in milliseconds. The inner half of the wall has endocardial
-cells, and the outer half epicardial ones. The mesh is shrunk so that this takes a few minutes.
+cells, and the outer half epicardial ones. The mesh is shrunk so that this takes about a minute.
 """
 
 import sys

@@ -5,12 +5,14 @@ import meshio
 import numpy as np
 import pytest
 import sympy
-from support import MESHES, last_state
+from support import MESHES, last_state, run
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.kernels import compiler
+from fhn_dolfinx.kernels.neighbourhoods import Neighbourhoods
 from fhn_dolfinx.kernels.vectors import Combiner, Pardon
 from fhn_dolfinx.solvers.field_solver import DIRECT_LIMIT
+from fhn_dolfinx.solvers.fused import FusedSolver
 from fhn_dolfinx.space.assembly import assemble_matrix
 from fhn_dolfinx.system.nodal import MILD_DECAY
 
@@ -317,3 +319,50 @@ def test_extents_and_pardoned_distances_equal_numpy():
     assert_close(
         np.array(distances), [counted.max(axis=1), (counted**2).sum(axis=1) / counted.sum(axis=1)]
     )
+
+
+@pytest.mark.parametrize("name", ["tetrahedron-1", "surface", "tetrahedron-3", "lobatto-2d"])
+@pytest.mark.parametrize("most_damping", [1, 8])
+def test_the_fused_solver_solves_the_forms_on_all_nodes_and_in_a_window(name, most_damping):
+    mesh, space = SETTINGS[name]()
+    case = {"mesh": mesh, "space": space, "fields": {"u": {"diffusion": 1}}, "time": {"end": 1}}
+    system = fhn.Simulation(case)._problem.system
+    space, operator = system.space, system.fields[0].solver.operator.cells
+    neighbourhoods = Neighbourhoods(space, np.ones(space.domain.owned_cells))
+    half = neighbourhoods.window(np.arange(space.domain.owned_cells * 2 // 3))
+    c, true = 0.3 / operator.rate, random_state(system)[0]
+    damping = 1 + (most_damping - 1) * np.sin(space.coordinates[:, 0]) ** 2
+    for window in (None, half):
+        nodes = window.nodes if window else np.arange(space.size)
+        free = np.delete(np.arange(len(nodes)), window.rim if window else [])
+        x = np.where(np.isin(np.arange(space.size), nodes[free]), true, 0)
+        load = product(system, system.weak_form.mass(), damping * x)
+        load += c * product(system, system.weak_form.stiffness("u"), x)
+        own, applied = operator.restricted(window) if window else operator, np.zeros(len(nodes))
+        own.apply((damping * x)[nodes], c, x[nodes], applied)
+        assert_close(applied[free], load[nodes][free])
+        solver = FusedSolver(own, window or space)
+        found = solver.solve(c, load[nodes], damping[nodes], 1e-5, 200)
+        assert found == pytest.approx(x[nodes], abs=2e-3)
+
+
+def test_the_vertex_rule_has_second_order_with_a_robin_condition():
+    k = 1.3065423741888063  # k tan(k/2) = 1
+    exact = f"exp(-2*{k}^2*t)*cos({k}*(x - 0.5))*cos({k}*(y - 0.5))"
+    case = {
+        "mesh": {"box": [[0, 0], [1, 1]], "cell_type": "triangle"},
+        "space": {"collocation": "lobatto"},
+        "fields": {"u": {"diffusion": 1, "reaction": 0, "exact": exact}},
+        "boundary": [{"robin": {"u": 1}}],
+        "time": {"end": 0.1, "step": 0.005, "method": "bdf", "order": 3},
+    }
+    coarse, fine = (run(case, {"mesh.cells": n}).errors["u"] for n in (12, 24))
+    assert np.log2(coarse / fine) == pytest.approx(2, abs=0.2)
+
+
+def test_a_state_has_the_numbering_that_a_script_gets_from_dolfinx():
+    case = {"mesh": box("triangle", 2), "fields": {"u": {"initial": "x + 3*y"}}, "time": {"end": 1}}
+    simulation = fhn.Simulation(case)
+    own = dolfinx.fem.functionspace(simulation.mesh, simulation.function_space.ufl_element())
+    expected = own.tabulate_dof_coordinates() @ [1, 3, 0]
+    assert next(iter(simulation))["u"].x.array == pytest.approx(expected)

@@ -23,6 +23,7 @@ from support import (
 from test_meshes import public_meshes
 
 import fhn_dolfinx as fhn
+from fhn_dolfinx.geometry.locality import dealt_in_blocks
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("ignore")]
 
@@ -152,3 +153,12 @@ def test_a_wave_from_the_apex_crosses_a_ventricle(path, gamma, end):
 def test_bad_input_on_one_rank_gives_one_message():
     output = command("run", "front", "--set", "fields.u.initial=sqrt(59 - x)", ranks=2, status=2)
     assert output.count("error:") == output.count("fields.u.initial") == 1
+
+
+def test_each_rank_gets_a_share_of_every_front():
+    points = np.random.default_rng(0).uniform(size=(800_000, 3)) * [1, 1, 2]
+    owners = dealt_in_blocks(points, 3)
+    assert np.ptp(np.bincount(owners)) < 50
+    for low in (0.1, 0.8, 1.5):
+        shares = np.bincount(owners[(points[:, 2] > low) & (points[:, 2] < low + 0.5)])
+        assert shares.max() < 1.25 * shares.mean()

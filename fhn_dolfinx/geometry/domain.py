@@ -113,7 +113,8 @@ class Domain:
         points = shapes.basis(self.element, reference) @ (nodes - nodes[:, :1])
         points += nodes[:, :1]
         if self.element.degree == 1:  # rounding must not take sqrt(x) below 0
-            np.clip(points, *self.bounding_box, out=points)
+            for axis, (low, high) in enumerate(self.bounding_box.T):
+                np.clip(points[..., axis], low, high, out=points[..., axis])
         return points
 
     def jacobians(self, reference: np.ndarray, cells: Cells = ALL) -> np.ndarray:

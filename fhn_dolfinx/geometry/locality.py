@@ -5,8 +5,8 @@ import numpy as np
 from .shapes import scrambled
 
 _BITS = 21  # of each coordinate, on the curve
-# A rank gets up to so many blocks, of at least so many cells. Then a tenth of its nodes are shared.
-_MOST_BLOCKS, _FEWEST_BLOCKS, _BLOCK_CELLS = 16, 4, 8000
+# A rank gets up to so many blocks, of so many cells or more. It shares up to a fifth of its nodes.
+_MOST_BLOCKS, _FEWEST_BLOCKS, _BLOCK_CELLS = 32, 4, 8000
 
 
 def along_a_curve(points: np.ndarray) -> np.ndarray:

@@ -54,9 +54,13 @@ class Maps(Observer):
         slowness = np.empty((domain.owned_cells, len(nodes)))
         for cells in domain.chunks(len(nodes)):
             inverse = inverses(domain.jacobians(domain.centre if domain.affine else nodes, cells))
-            times = activation[space.dofs[cells]]
-            slopes = np.tensordot(times - times[:, :1], gradients, (1, 2)).swapaxes(1, 2)
-            slowness[cells] = np.linalg.norm((slopes[..., None] * inverse).sum(axis=2), axis=-1)
+            times = activation.take(space.dofs[cells])
+            slopes = np.tensordot(times - times[:, :1], gradients, (1, 2))  # (cells, axes, nodes)
+            parts = (
+                sum(slopes[:, a] * inverse[..., a, x] for a in range(domain.dimension))
+                for x in range(3)
+            )
+            slowness[cells] = np.sqrt(sum(part * part for part in parts))
         known = np.isfinite(slowness)
         total, count = space.summed(np.where(known, slowness, 0)), space.summed(known)
         return np.divide(count, total, out=np.full(space.size, np.nan), where=total > 0)

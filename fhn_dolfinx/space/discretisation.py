@@ -49,10 +49,14 @@ class Discretisation:
 
     @cached_property
     def coordinates(self) -> np.ndarray:
-        return self.node_positions(self.element.points)
+        return self._positions(self.element.points)
 
     def node_positions(self, reference: np.ndarray) -> np.ndarray:
         """Where the nodes lie if they have these reference coordinates."""
+        is_own = np.allclose(reference, self.element.points, rtol=0, atol=1e-15)
+        return self.coordinates if is_own else self._positions(reference)
+
+    def _positions(self, reference: np.ndarray) -> np.ndarray:
         positions = np.empty((self.size, 3))
         for cells in self.domain.chunks(len(reference), self.domain.local_cells):
             positions[self.dofs[cells]] = self.domain.points(reference, cells)

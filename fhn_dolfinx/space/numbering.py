@@ -5,8 +5,6 @@ import numpy as np
 
 from ..geometry.halo import Halo
 
-_TAG = 1211  # of the messages that set up an index map
-
 
 def renumbered(
     space: dolfinx.fem.FunctionSpace, cells: np.ndarray
@@ -20,9 +18,7 @@ def renumbered(
     numbers = np.arange(size, dtype=np.int32)
     numbers[np.argsort(first_use[:owned])] = np.arange(owned)
 
-    everywhere = numbers.astype(np.int64) + index_map.local_range[0]
-    Halo(mesh.comm, index_map).update(everywhere)
-    new_map = dolfinx.common.IndexMap(mesh.comm, owned, everywhere[owned:], index_map.owners, _TAG)
+    new_map = Halo(mesh.comm, index_map).renumbered(numbers)
     # DOLFINx has no way to this but its C++ classes.
     links = dolfinx.cpp.graph.AdjacencyList_int32(
         numbers[dofs].reshape(-1, space.element.space_dimension)

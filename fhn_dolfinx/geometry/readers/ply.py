@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...process.text import decode
-from ..arrays import Arrays, MeshFile
+from ..arrays import Arrays, Block, MeshFile
 from .scanning import Scanner, integers, not_read, numbers, plain_bytes, truncated
 from .vtk_cells import POLYGON, STRIP, vtk_blocks
 
@@ -18,6 +18,7 @@ _TYPES = {
     **{f"{sign}int{8 * n}": f"{sign or 'i'}{n}" for sign in ("", "u") for n in (1, 2, 4, 8)},
 }
 _ORDERS = {"ascii": "", "binary_little_endian": "<", "binary_big_endian": ">"}
+_MOST_RUNS = 10_000  # of faces of one size, each of which costs a millisecond
 _INDICES = ("vertex_indices", "vertex_index")
 
 
@@ -61,8 +62,22 @@ def read(path: Path) -> MeshFile:
                 offsets = np.append(0, np.cumsum(nodes >= 0))[ends]
                 kind, nodes, arrays = STRIP, nodes[nodes >= 0], {}
             types = np.full(len(offsets) - 1, kind)
-            file.blocks += vtk_blocks(file.points, types, offsets, nodes, arrays)
+            file.blocks += _in_order(vtk_blocks(file.points, types, offsets, nodes, arrays))
     return file
+
+
+def _in_order(blocks: list[Block]) -> list[Block]:
+    """That of the file, in which checkpoints of format 1 have the cells."""
+    runs = []
+    for block in blocks:
+        assert block.origins is not None
+        parts = np.split(
+            np.arange(len(block.nodes)), 1 + np.flatnonzero(np.diff(block.origins) > 1)
+        )
+        runs += [(block.origins[rows[0]], block, rows) for rows in parts if len(rows)]
+    if len(blocks) == 1 or len(runs) > _MOST_RUNS:
+        return blocks
+    return [block.rows(rows) for _, block, rows in sorted(runs, key=lambda run: run[0])]
 
 
 def _header(text: str) -> tuple[str, list[_Element]]:
