@@ -5,11 +5,15 @@
 
 import math
 import sys
+import tempfile
 import time
+from pathlib import Path
 
+import meshio
 import numpy as np
 import peers
 import product
+from solvers.problems import PROBLEMS, SHARED
 
 import fhn_dolfinx as fhn
 
@@ -110,36 +114,42 @@ def limits():
         print(f"{size:,} nodes; {bandwidth / 1e9:.1f} GB/s; {peak / 1e9:.0f} GFLOP/s in floats")
 
 
+def slice_of_the_ventricle(folder):
+    """From its apex to its base, with a twentieth of its cells."""
+    points, cells, fibres = PROBLEMS["ventricle"].mesh()
+    x, y, _ = points[cells].mean(axis=1).T
+    kept, path = (abs(y) < 2.5) & (x > -1), Path(folder, "slice.vtu")
+    meshio.write_points_cells(
+        path, points, {"tetra": cells[kept]}, cell_data={"fibres": [fibres[kept]]}
+    )
+    return {"mesh.file": str(path), "output.probes": [[0, 0, -50]]}
+
+
 def operators():
-    """The same steps of a wave on unstructured cells, with each operator that can take them."""
+    """The start of each heart's beat, with each operator that can take it."""
     from fhn_dolfinx.solvers import field_solver as module
 
-    meshes = {"triangles": ("square.msh", 3), "tetrahedra": ("cube.msh", 2)}
-    chosen = module.operator_kind
-    for shape, (file, refine) in meshes.items():
-        for degree in range(1, 6 if shape == "triangles" else 5):
-            changes = {"mesh.file": str(peers.HERE.parent / "meshes" / file), "accuracy": 0.1}
-            changes |= {"mesh.refine": refine + 1 - degree.bit_length(), "space.degree": degree}
-            changes |= {
-                "fields.u.diffusion": 1.0,
-                "fields.u.initial": "sin(9*x)^2*cos(7*y + 5*z)^2",
-            }
-            rate = problem_of(product.CASES / "triangles-1e-2.toml", changes).system.diffusion_rate
-            changes |= {
-                "fields.u.diffusion": 2 / (rate * degree**2),
-                "time.end": 24,
-            }  # as in hearts
-            times = {}
-            kinds = module.CellOperator, module.FactorisingOperator, module.SparseOperator
-            for kind in kinds[: 2 + (degree == 1)]:
-                module.operator_kind = lambda space, kind=kind: kind
-                problem = problem_of(product.CASES / "triangles-1e-2.toml", changes)
-                marks = [time.perf_counter() for _ in problem.steps()]
-                times[kind.__name__] = np.median(np.diff(marks)[6:])
-            module.operator_kind = chosen
-            own = chosen(problem.space).__name__
-            others = ", ".join(f"{k} {x / times[own]:.2f} ×" for k, x in times.items() if k != own)
-            print(f"{shape} of degree {degree}, {problem.space.size:,} nodes: {own}; {others}")
+    peers.make_ventricle()
+    chosen, kinds = module.operator_kind, (module.CellOperator, module.FactorisingOperator)
+    with tempfile.TemporaryDirectory() as folder:
+        hearts = {"ventricle": (3, slice_of_the_ventricle(folder))}
+        hearts |= {"atrium": (5, {})} if SHARED.is_dir() else {}
+        for heart, (highest, changes) in hearts.items():
+            for degree in range(1, highest + 1):
+                times, own = (
+                    {},
+                    changes | {"space.degree": degree, "time.end": 15, "accuracy": 1e-2},
+                )
+                for kind in (*kinds, *[module.SparseOperator] * (degree == 1)):
+                    module.operator_kind = lambda space, kind=kind: kind
+                    problem = problem_of(PROBLEMS[heart].case, own)
+                    times[kind] = least_time(lambda x=problem: [*x.steps()], rounds=1)
+                best = chosen(problem.space)
+                others = (
+                    f"{k.__name__} {x / times[best]:.2f} ×" for k, x in times.items() if k != best
+                )
+                print(f"{heart}, degree {degree}: {best.__name__}; {', '.join(others)}", flush=True)
+    module.operator_kind = chosen
 
 
 PARTS = (limits, operators)

@@ -30,6 +30,8 @@ DIRECT_LIMIT = {1: 10**9, 2: 400_000, 3: 15_000}
 PATIENCE = 300  # iterations without a matrix, after which one is assembled
 _FAILURES, _RARELY = 3, 20  # the fused solver may fail so often, and once more in so many solves
 
+# With adaptive steps a factorisation serves few solves, and loose ones are then quicker without it.
+_LOOSE, _ADAPTIVE_REACH = 0.01, 10
 _MOST_FACTORISED = 20  # nodes of a cell
 _STALE_RATIO = 1.5  # a preconditioner serves while c is within this factor of its own
 _PLATEAU = 12  # solves with one c, after which an exact preconditioner pays
@@ -141,6 +143,8 @@ class FieldSolver:
         field: str,
         tolerance: float,
         wishes: Options,
+        *,
+        steps_vary: bool = False,
     ) -> None:
         self.operator, self._weak_form, self._field = operator, weak_form, field
         self._tolerance, self._wishes = tolerance, wishes
@@ -154,6 +158,8 @@ class FieldSolver:
         # Iterations grow with the root of c γ/h², and with the digits that a solve must gain.
         looseness = max(1, math.log(1e-6) / math.log(tolerance))
         limit = _MATRIX_FREE_LIMIT[space.domain.dimension]
+        if steps_vary and space.domain.dimension == 2 and tolerance >= _LOOSE:
+            limit *= _ADAPTIVE_REACH
         self._limit = min(limit * looseness**2, _MATRIX_FREE_LIMIT[3])
         self._assembled: _Assembled | None = None
         self._matrix_free = operator.matrix_free_solver(

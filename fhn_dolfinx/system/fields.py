@@ -63,7 +63,14 @@ class FieldMaker:
             wishes = {} if case.time.reaction == "implicit" else case.solver.petsc
             assert case.solver.tolerance is not None
             operator = self.operator(name, dirichlet)
-            solver = FieldSolver(operator, self.weak_form, name, case.solver.tolerance, wishes)
+            solver = FieldSolver(
+                operator,
+                self.weak_form,
+                name,
+                case.solver.tolerance,
+                wishes,
+                steps_vary=case.time.tolerance is not None,
+            )
         return Field(
             name,
             row,
