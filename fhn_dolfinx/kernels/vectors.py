@@ -103,7 +103,9 @@ class Combiner:
         largest = self.largest(parts[0])
         if pardon is None:
             return Distances(largest, largest)
-        sums, squares = self._comm.allreduce(parts[1:])
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, parts[1:])
+        sums, squares = parts[1:]
         sound = np.isfinite(squares) & (sums > 0)
         return Distances(largest, np.divide(squares, sums, out=largest.copy(), where=sound))
 
