@@ -86,8 +86,8 @@ class FactorisingOperator(CellOperator):
 
     def _room(self, batches: int) -> np.ndarray:
         """A last entry notes the rung of c that they are for, or 0."""
-        pairs = math.comb(len(self._batches.order) + 1, 2)
-        return aligned_zeros((batches * pairs * self._rough_batches.lanes + 1,), np.float32)
+        words = (math.comb(len(self._batches.order) + 1, 2) + 1) // 2
+        return aligned_zeros((batches * words * self._rough_batches.lanes + 1,), np.float32)
 
     def _restricted_kernels(self, window: Window) -> tuple[Kernel, Kernel]:
         exact, rough = super()._restricted_kernels(window)

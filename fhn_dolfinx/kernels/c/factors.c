@@ -3,13 +3,19 @@
  *
  * `factors` holds each cell's L D Lᵀ by rows, with 1/D on the diagonal. `unit_cell` has, for each
  * pair of nodes in that order, its K for each entry of the metric, then its M.
+ * The factors are most of what an iteration reads, and two digits of them are enough. So two share
+ * a float: one has its upper half, and does not mind the other in the lower one.
  */
 #define PAIRS (NODES * (NODES + 1) / 2)
 #define PAIR(i, j) ((i) * ((i) + 1) / 2 + (j))
+#define WORDS ((PAIRS + 1) / 2)
+typedef unsigned words __attribute__((vector_size(REGISTER), aligned(REGISTER), may_alias));
+#define FACTOR(pair) ((lanes)(factors[(pair) / 2] << 16 * ((pair) % 2)))
+#define LOOP(i, n) _Pragma("GCC unroll 20") EACH(i, n)
 #if NODES <= 10
-#define LOOP UNROLLED
+#define SHORT_LOOP LOOP
 #else
-#define LOOP EACH
+#define SHORT_LOOP EACH
 #endif
 /* A cell on its own is too soft: it misses its neighbours. Weakening its couplings makes up for that.
  * From 0.8 to 0.9, the iterations on unstructured meshes are fewest, and half of those with 1. */
@@ -42,24 +48,28 @@ static void sum_diagonals(const struct data *d, long batches, real c, const real
 static void factorise(const struct data *d, long batches, real c, const real *relief,
                       const real *sums) {
   for (long batch = 0; batch < batches; batch++) {
-    lanes coefficient[ENTRIES + 1], scale[NODES], own[PAIRS];
+    lanes coefficient[ENTRIES + 1], scale[NODES], own[PAIRS + 1];
     coefficients(d, batch, c, relief, coefficient);
     const __auto_type is_spare = coefficient[ENTRIES] == 0;
     coefficient[ENTRIES] -= __builtin_convertvector(is_spare, lanes); /* true is −1 */
     gather(sums, d->dofs + batch * NODES * LANES, scale);
-    lanes *factors = (lanes *)d->factors + batch * PAIRS;
-    LOOP(i, NODES) {
+    words *factors = (words *)d->factors + batch * WORDS;
+    SHORT_LOOP(i, NODES) {
       const lanes diagonal = entry(d, coefficient, PAIR(i, i));
       scale[i] /= diagonal;
       lanes row[NODES], pivot = diagonal * scale[i] * scale[i];
-      LOOP(j, i) {
+      SHORT_LOOP(j, i) {
         lanes sum = entry(d, coefficient, PAIR(i, j)) * (COUPLING * scale[i]) * scale[j];
-        LOOP(k, j) sum -= row[k] * own[PAIR(j, k)];
+        SHORT_LOOP(k, j) sum -= row[k] * own[PAIR(j, k)];
         row[j] = sum, own[PAIR(i, j)] = sum * own[PAIR(j, j)], pivot -= sum * own[PAIR(i, j)];
       }
       own[PAIR(i, i)] = 1 / pivot;
     }
-    EACH(pair, PAIRS) factors[pair] = (lanes)((__typeof__(is_spare))own[pair] & ~is_spare);
+    own[PAIRS] = (lanes){0};
+    EACH(k, WORDS) {
+      const words both = ((words)own[2 * k] & 0xffff0000) | ((words)own[2 * k + 1] + 0x8000) >> 16;
+      factors[k] = both & ~(words)is_spare;
+    }
   }
 }
 
@@ -67,19 +77,19 @@ static void precondition(const struct data *d, long batches, real c, const real 
                          const real *residual, real *out) {
   for (long batch = 0; batch < batches; batch++) {
     const int *dofs = d->dofs + batch * NODES * LANES;
-    const lanes *factors = (const lanes *)d->factors + batch * PAIRS;
+    const words *factors = (const words *)d->factors + batch * WORDS;
     lanes x[NODES];
     gather(residual, dofs, x);
     LOOP(i, NODES) {
       lanes sum = x[i];
-      LOOP(j, i) sum -= factors[PAIR(i, j)] * x[j];
+      LOOP(j, i) sum -= FACTOR(PAIR(i, j)) * x[j];
       x[i] = sum;
     }
-    LOOP(i, NODES) x[i] *= factors[PAIR(i, i)];
+    LOOP(i, NODES) x[i] *= FACTOR(PAIR(i, i));
     LOOP(k, NODES) {
       const int i = NODES - 1 - k;
       const lanes known = x[i];
-      LOOP(j, i) x[j] -= factors[PAIR(i, j)] * known;
+      LOOP(j, i) x[j] -= FACTOR(PAIR(i, j)) * known;
     }
     scatter(x, dofs, out);
   }
