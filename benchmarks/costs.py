@@ -9,7 +9,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from contextlib import ExitStack
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import peers
@@ -156,27 +158,36 @@ def measurements():
 
 def profile():
     import fhn_dolfinx as fhn
+    from fhn_dolfinx.kernels.cell_operator import CellOperator
+    from fhn_dolfinx.solvers.fused import FusedSolver
+    from fhn_dolfinx.stepping.yardstick import Yardstick
+    from fhn_dolfinx.system.nodal import NodalKinetics
 
-    simulation, spent = fhn.Simulation("spiral"), {}
-    system = simulation._problem.system
-    parts = {"solves": (system.fields[0].solver, "solve")}
-    parts["products with M and K"] = system.fields[0].solver.operator, "add"
-    parts["kinetics"] = system.kinetics, "advance"
-    yardstick = simulation._problem.driver.stepper._control.yardstick
-    parts["estimates of the error"] = yardstick, "error"
-    for name, (owner, method) in parts.items():
+    problem = fhn.Simulation("spiral")._problem
+    parts = {
+        "solves": (FusedSolver, "solve"),
+        "products with M and K": (CellOperator, "apply"),
+        "kinetics": (NodalKinetics, "advance"),
+        "estimates of the error": (Yardstick, "error"),
+    }
+    spent = dict.fromkeys(parts, 0.0)
 
-        def timed(*arguments, name=name, function=getattr(owner, method)):  # noqa: B008
+    def timed(name, function):
+        def call(*arguments):
             began = time.perf_counter()
             result = function(*arguments)
-            spent[name] = spent.get(name, 0) + time.perf_counter() - began
+            spent[name] += time.perf_counter() - began
             return result
 
-        setattr(owner, method, timed)
-    for _ in simulation._problem.steps():
-        pass
-    spent["planning"] = simulation._problem.clock.seconds["planning"]
-    total = simulation._problem.clock.seconds["stepping"] + spent["planning"]
+        return call
+
+    with ExitStack() as stack:
+        for name, (owner, method) in parts.items():
+            stack.enter_context(patch.object(owner, method, timed(name, getattr(owner, method))))
+        for _ in problem.steps():
+            pass
+    spent["planning"] = problem.clock.seconds["planning"]
+    total = problem.clock.seconds["stepping"] + spent["planning"]
     spent["all else"] = total - sum(spent.values())
     print("the spiral's stepping:", ", ".join(f"{k} {x / total:.1%}" for k, x in spent.items()))
 
