@@ -16,6 +16,7 @@ from ..geometry.box import pieces
 from ..geometry.shapes import DIMENSION
 
 _MAX_LOCAL_NODES = 2**31 // 8
+_CELL_BYTES = {1: 300, 2: 400, 3: 900}  # by dimension: the peak while DOLFINx makes the mesh
 _AMPLE = 0.4  # of the memory: the planner leaves the rest for matrices, pictures and other programs
 
 
@@ -27,7 +28,7 @@ def estimated_memory(case: Case, shape: str, cells: int, degree: int) -> float:
     """Bytes on all ranks together, without assembled matrices."""
     states = len(case.kinetics.reaction) - 1 if case.kinetics.is_cell else 0  # they have no solver
     per_node = 300 + 250 * (len(case.fields) - states) + 70 * states
-    return cells * 900 + node_count(shape, cells, degree) * per_node
+    return cells * _CELL_BYTES[DIMENSION[shape]] + node_count(shape, cells, degree) * per_node
 
 
 def cgroup_limit(root: Path = Path("/")) -> float:
