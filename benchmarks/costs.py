@@ -3,6 +3,7 @@
 Every figure is a ratio within this run, or a size.
 """
 
+import itertools
 import json
 import resource
 import subprocess
@@ -156,6 +157,37 @@ def measurements():
     print(f"the spiral with 10,000 probes at each frame: {probed / plain:.2f} ×")
 
 
+def data():
+    """The spiral's step, in turns within one process: the least of twelve medians."""
+    import fhn_dolfinx as fhn
+
+    noise = {"noise": {"seed": 1, "length": 0.2}}
+    picture = {"picture": np.random.default_rng(0).random((40, 40))}
+    variants = {
+        "periodic": {"mesh.periodic": ["x", "y"]},
+        "a parameter from noise": {"data": noise, "model.parameters.theta3": "0.1 + 0.01*noise"},
+        "diffusion from an array": {
+            "data": picture,
+            "fields.u.diffusion": "1e-4*(0.9 + picture/5)",
+        },
+        "a scar from noise": {
+            "data": noise,
+            "region": [{"where": "noise > 1", "diffusion": {"u": 1e-5}}],
+        },
+    }
+
+    def step(problem):
+        marks = [time.perf_counter() for _ in itertools.islice(problem.steps(), 25)]
+        return np.median(np.diff(marks))
+
+    for case in (TRIANGLES, product.CASES / "quadrilaterals-1e-3.toml"):
+        cases = [fhn.load_case(case, changes) for changes in ({}, *variants.values())]
+        problems = [fhn.Simulation(own)._problem for own in cases]
+        plain, *others = best(*(lambda x=x: step(x) for x in problems), rounds=12)
+        ratios = (f"{name} {x / plain:.2f} ×" for name, x in zip(variants, others, strict=True))
+        print(f"a step of {case.stem}:", ", ".join(ratios))
+
+
 def profile():
     import fhn_dolfinx as fhn
     from fhn_dolfinx.kernels.cell_operator import CellOperator
@@ -192,7 +224,7 @@ def profile():
     print("the spiral's stepping:", ", ".join(f"{k} {x / total:.1%}" for k, x in spent.items()))
 
 
-PARTS = (profile, unstructured, measurements, start, memory, scaling, iterations)
+PARTS = (profile, unstructured, measurements, data, start, memory, scaling, iterations)
 
 if __name__ == "__main__":
     for part in PARTS:

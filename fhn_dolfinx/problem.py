@@ -1,7 +1,8 @@
 """A case, joined with its domain, its discrete system and its driver."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator, Mapping
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -11,7 +12,9 @@ from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from .case.equations import Equations
-from .case.loading import CaseSource, load_case
+from .case.loading import CaseSource, load_case, objects_in
+from .case.schema import Case
+from .data.sources import Sources, mesh_arrays, sources_of
 from .errors import InputError, located, warn
 from .geometry.building import build_domain, own_domain
 from .geometry.domain import Domain
@@ -25,6 +28,7 @@ from .stepping.driver import Driver
 from .stepping.step import Step
 from .storage.checkpoints import stored_fields
 from .storage.choices import stored_choices
+from .system.changes import changed_state
 from .system.initial import initial_state, state_of_kinds
 from .system.system import System
 
@@ -33,6 +37,21 @@ def communicator(mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm | None) -> MPI.C
     if comm is not None:
         return comm
     return MPI.COMM_WORLD if mesh is None else mesh.comm
+
+
+def shared_case(comm: MPI.Comm, source: CaseSource) -> Case:
+    """Rank 0 loads it. A script's own data cannot be sent, so each rank keeps those that it has."""
+
+    def load() -> Case:
+        case = load_case(source)
+        case.objects.update(dict.fromkeys(case.objects))
+        return case
+
+    case = on_root(comm, load)
+    case.objects.update(objects_in(source))
+    if comm.allreduce(any(given is None for given in case.objects.values())):
+        raise InputError("data: pass the same arrays and functions on every rank.")
+    return case
 
 
 class Problem:
@@ -48,14 +67,14 @@ class Problem:
     ) -> None:
         """The choices of the run in the folder `continued` hold for this one."""
         self.comm, self.clock = communicator(mesh, comm), Clock()
-        self._running: Iterator[Step] | None = None
+        self._running: Generator[Step] | None = None
         self._step: Step | None = None
         # On several ranks, PETSc keeps the objects of earlier problems until it is asked.
         PETSc.garbage_cleanup(self.comm)
         # Every rank has a core of its own, and the arrays are too small for BLAS's threads.
         self._threads = ThreadpoolController()
         with self.clock("setup"), self._threads.limit(limits=1):
-            self.case = on_root(self.comm, lambda: load_case(case))
+            self.case = shared_case(self.comm, case)
             with located(self.case.origin):
                 self._discretise(mesh, continued)
                 self._start()
@@ -71,12 +90,13 @@ class Problem:
 
     def _discretise(self, mesh: dolfinx.mesh.Mesh | None, continued: Path | None) -> None:
         case, equations = self.case, Equations(self.case)
+        sources = sources_of(case, self.comm, mesh)
         planner = Planner(case, equations, self.comm, self.clock)
         if earlier := continued or (case.initial and Path(case.initial.run)):
             restart = continued is not None
             planner.take(on_root(self.comm, lambda: stored_choices(case, earlier, restart=restart)))
         if mesh is None:
-            domain = self._domain(equations, planner)
+            domain = self._domain(equations, planner, sources)
         else:
             domain = own_domain(mesh, self.comm, case)
         if case.model.manufactured:
@@ -86,16 +106,16 @@ class Problem:
                     "Give fields.*.source yourself instead."
                 )
             equations = Equations(case, domain.dimension)
-        self.tissue = Tissue(case, equations, domain)
+        self.tissue = Tissue(case, equations, domain, sources)
         self.plan = planner.choose_rest(self.tissue)
         self.space = Discretisation(domain, case.space, self.clock)
         is_paced = case.model.prepace and not continued
         self._starts = planner.paced_starts(self.tissue) if is_paced else []
 
-    def _domain(self, equations: Equations, planner: Planner) -> Domain:
+    def _domain(self, equations: Equations, planner: Planner, sources: Sources) -> Domain:
         case = self.case
         if case.mesh.box is not None and case.mesh.cells is None:
-            planner.choose_cells()
+            planner.choose_cells(sources)
         return build_domain(
             case.mesh,
             self.comm,
@@ -103,6 +123,7 @@ class Problem:
             ghost_cells=bool(case.space.gradient_penalty),
             check_size=planner.memory,
             share_fronts=case.time.tolerance is not None,
+            data=mesh_arrays(case),
         )
 
     def _start(self) -> None:
@@ -127,6 +148,15 @@ class Problem:
         self.system.check_options(2 / 3 * steps[1] if steps else 1e-4 * case.time.end, state)
         if self.plan.warning:
             warn(self.plan.warning)
+
+    def set_state(self, changes: Mapping[str, Any]) -> None:
+        """Nothing changes unless all is right."""
+        with self._threads.limit(limits=1):
+            state = changed_state(self.system, self.tissue, self.state, self.driver.t, changes)
+        if self._running:
+            self._running.close()
+        self._running = self._step = None
+        self.driver.start_again(state)
 
     def steps(self) -> Iterator[Step]:
         """A caller may break off, and call again for the rest."""

@@ -16,14 +16,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from . import __version__
-from .case.loading import CaseSource, load_case
+from .case.loading import CaseSource
 from .errors import InputError, RunError, located
 from .observers.errors import Errors
 from .observers.observer import Schedule
 from .observers.progress import Progress
 from .observers.selection import observers_of, output_points
 from .parallel import on_root
-from .problem import Problem, communicator
+from .problem import Problem, communicator, shared_case
 from .process.printing import print_line
 from .process.signals import catching_stop_signals
 from .simulation import State, called_from_python, state_of
@@ -88,7 +88,7 @@ class Run:
         if overwrite and restart:
             raise InputError("--overwrite and --restart exclude each other. Keep one.")
         self._comm = communicator(mesh, comm)
-        self._case = on_root(self._comm, lambda: load_case(case))
+        self._case = shared_case(self._comm, case)
         self._mesh, self._restart = mesh, restart
         self._path = Path("results", Path(self._case.origin).stem) if out is None else Path(out)
         self._folder = Folder(self._path, may_replace=overwrite or restart)
@@ -117,7 +117,7 @@ class Run:
     def least_bytes(self) -> list[int]:
         """Of the checkpoint, and of each observer's files."""
         states, fields, _ = self._driver.history.levels.shape
-        checkpoint = 8 * states * fields * self._problem.space.global_size
+        checkpoint = 8 * states * fields * self._layout.size
         return [checkpoint, *(observer.least_bytes for observer in self._observers.values())]
 
     def check_room(self) -> None:
@@ -134,7 +134,9 @@ class Run:
                 if show_progress and self._comm.rank == 0:
                     print_line(line)
             with catching_stop_signals(self._note_signal), self._clock("output"):
-                self._identity = identity_of(self._case, self._layout.space, self._points)
+                self._identity = identity_of(
+                    self._case, self._layout.space, self._problem.tissue, self._points
+                )
                 checkpoint = self._open_folder()
                 try:
                     self._begin(checkpoint)
@@ -295,7 +297,7 @@ class Run:
             },
             "model": {**self._case.kinetics.reading, "units": self._case.kinetics.units},
             "files": self._files,
-            "case": self._case.as_dict(),
+            "case": self._case.as_record(),
         }
         on_root(self._comm, lambda: self._store(record))
         return record

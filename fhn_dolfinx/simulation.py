@@ -1,5 +1,6 @@
 """Stepping through a case from Python."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,10 +11,14 @@ import dolfinx
 import numpy as np
 
 from .case.loading import CaseSource
-from .errors import in_python_terms, suggestion
+from .errors import in_python_terms, located, suggestion
 from .parallel import together
 from .problem import Problem, communicator
 from .space.portable import PortableSpace
+from .stepping.step import Step
+
+_STARTING_STEPS = 24  # by then, adaptive steps have about reached their full length
+_GROWTH = 3.0  # those that are shown as one are together at most so much longer than the one before
 
 
 @contextmanager
@@ -25,6 +30,7 @@ def called_from_python(comm: MPI.Comm) -> Iterator[None]:
 class State:
     """The solution at time `t`. `state["u"]` is a `dolfinx.fem.Function`, yours to keep.
 
+    It is a copy: a write into it reaches the simulation only through `Simulation.set_state`.
     Pickled, it takes this rank's part of the mesh along.
     """
 
@@ -70,10 +76,31 @@ class Simulation:
         self.case = self._problem.case
         self.mesh: dolfinx.mesh.Mesh = self._problem.space.domain.mesh
         self.function_space: dolfinx.fem.FunctionSpace = self._problem.function_space
+        self._to_skip, self._shown_step = 0, 0.0
+
+    def set_state(self, /, **fields: Any) -> None:
+        """Replace fields now, between two steps. Call it on every rank.
+
+        A value is a formula, which may use the fields; or an array, a callable or a
+        `dolfinx.fem.Function`, as in the case's `data`. The scheme starts again from there.
+        """
+        with called_from_python(self._problem.comm), located("set_state"):
+            self._problem.set_state(fields)
+        self._to_skip = _STARTING_STEPS if self.case.time.tolerance else 0
 
     def __iter__(self) -> Iterator[State]:
         problem = self._problem
         with called_from_python(problem.comm):
             yield state_of(problem)
-            for _ in problem.steps():
-                yield state_of(problem)
+            shown = problem.driver.t
+            for step in problem.steps():
+                if not self._skips(step, step.t - shown):
+                    self._shown_step, shown, self._to_skip = step.t - shown, step.t, 0
+                    yield state_of(problem)
+
+    def _skips(self, step: Step, elapsed: float) -> bool:
+        """Adaptive steps start tiny. A loop that sets the state after each would get nowhere."""
+        self._to_skip -= 1
+        time = self.case.time
+        reach = min(_GROWTH * self._shown_step or math.inf, time.max_step or math.inf)
+        return self._to_skip > 0 and step.t < time.end and elapsed + 2 * step.size < reach

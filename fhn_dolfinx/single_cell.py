@@ -10,11 +10,15 @@ import sympy
 from .case.equations import Equations
 from .case.rest import rest_state
 from .case.schema import Case
+from .data.sources import mesh_arrays, sources_of
 from .formulas.symbolic import COORDINATES, T, evaluate
+from .geometry.building import build_domain
 from .kernels.compiler import Compiler
 from .planning.cell import Cell, Course, Stretch, Values
 from .planning.pacing import own_pulse, paced, pulse_of
+from .planning.survey import survey_of, survey_of_box
 from .process.clock import Clock
+from .space.tissue import Tissue
 from .stepping.grids import segments
 
 _TOLERANCE = 1e-8
@@ -27,10 +31,10 @@ class Trace:
 
 
 def trace_of(case: Case) -> Trace:
-    """Formulas in space are taken at the origin, outside all regions."""
+    """Formulas in space are taken at the origin, outside all regions, and data at their medians."""
     equations, names = Equations(case), list(case.fields)
     cell = Cell(case, equations, Compiler(MPI.COMM_SELF, Clock()))
-    values = dict.fromkeys(COORDINATES, 0.0)
+    values = dict.fromkeys(COORDINATES, 0.0) | _medians_of_data(case, equations)
     for symbol, term in equations.parameters.items():
         values[symbol] = float(term.values(values))
     state = _first_state(case, equations, cell, values)
@@ -50,6 +54,21 @@ def trace_of(case: Case) -> Trace:
         stretches = [Stretch(0, duration, {cell.row: sympy.Float(amplitude)})]
         stretches.append(Stretch(duration, case.time.end))
     return Trace(cell.course(values, state, stretches, _TOLERANCE), pulse)
+
+
+def _medians_of_data(case: Case, equations: Equations) -> dict[sympy.Symbol, float]:
+    if not equations.data:
+        return {}
+    sources = sources_of(case, MPI.COMM_SELF)
+    if case.mesh.box:
+        survey = survey_of_box(case, equations, sources)
+    else:
+        needs_fibres = equations.anisotropic and not equations.fibres
+        domain = build_domain(
+            case.mesh, MPI.COMM_SELF, needs_fibres=needs_fibres, data=mesh_arrays(case)
+        )
+        survey = survey_of(Tissue(case, equations, domain, sources))
+    return {symbol: float(np.median(survey.values[symbol])) for symbol in equations.data}
 
 
 def _first_state(case: Case, equations: Equations, cell: Cell, values: Values) -> np.ndarray:

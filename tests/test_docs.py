@@ -10,7 +10,7 @@ from support import ROOT, command, python
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.validation import all_keys
-from fhn_dolfinx.geometry.readers import _PARALLEL_READERS, _READERS
+from fhn_dolfinx.geometry.readers import _READERS, _XDMF, MASKS
 from fhn_dolfinx.kinetics.presets import PRESETS
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -83,7 +83,9 @@ def test_presets_formats_and_names_are_documented():
     for name, preset in filter(lambda pair: not pair[1].is_cell, PRESETS.items()):
         values = [f"{key} = {value:g}" for key, value in preset.parameters.items()]
         assert all(x in text_of("models.md") for x in [name, *preset.reaction.values(), *values])
-    assert all(f"`{suffix}`" in text_of("meshes.md") for suffix in _READERS | _PARALLEL_READERS)
+    assert all(
+        f"`{suffix}`" in text_of("meshes.md") for suffix in {*_READERS, *_XDMF, *MASKS} - {".hdf5"}
+    )
     assert all(f"`{name}" in text_of("results.md") for name in fhn.__all__)
 
 

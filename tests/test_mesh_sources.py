@@ -41,11 +41,7 @@ def test_spoilt_files_end_quickly_with_a_mesh_or_our_own_words(trials):
 
 def reported_faults():
     path = SHARED / "faults" / "meshes" / "expected.json"
-    return (
-        {k: v for k, v in json.loads(path.read_text()).items() if k != "voxel_mask"}
-        if path.exists()
-        else {}
-    )
+    return json.loads(path.read_text()) if path.exists() else {}
 
 
 @needs_shared

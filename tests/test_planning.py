@@ -256,7 +256,7 @@ def test_a_folder_with_the_defaults_of_the_first_release_goes_on():
     run(fhn.load_case("kept/case.toml").as_dict(), onwards)
     run("kept/case.toml", {"time.end": 25}, out="kept/results", restart=True)
     after = record("kept/results")["case"]
-    assert (after["mesh"], after["space"]) == (before["mesh"], before["space"])
+    assert (after["mesh"], after["space"]) == (before["mesh"] | {"weld": False}, before["space"])
     assert after["time"] == before["time"] | {"end": 25}
     for folder, start in (("kept/results", 0), ("out", 10)):
         arrival = start + table(f"{folder}/activations.csv")["activation"]

@@ -20,7 +20,9 @@ from support import (
     table,
     write_case,
 )
+from test_filaments import CUBE, frozen
 from test_meshes import public_meshes
+from test_periodic import drifting_tips
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.geometry.locality import dealt_in_blocks
@@ -97,6 +99,29 @@ def test_ranks_agree(ranks):
     }
     if ranks > 4:  # ranks that share a core wait for each other in every message
         cases = {name: cases[name] for name in ("busy", "xdmf")}
+    assert_ranks_agree(cases, ranks, 1e-7)
+
+
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+def test_ranks_agree_on_data_seams_and_filaments(ranks):
+    np.save("map.npy", np.arange(12.0).reshape(4, 3) % 5)
+    np.save("mask.npy", np.arange(60).reshape(5, 4, 3) % 7)
+    data = {"noise": {"seed": 3, "length": 0.3}, "map": {"file": "map.npy"}}
+    fields = {"u": {"diffusion": "1e-3*(1 + map)", "initial": "noise/4"}}
+    helix = "x - 0.5 - 0.2*cos(2*pi*z)", "y - 0.5 - 0.2*sin(2*pi*z)"
+    cases = {
+        "tips": drifting_tips(0.6 if ranks == 2 else 0.05),
+        "helix": frozen(*helix, CUBE | {"periodic": ["z"]}, rate=0.1),
+        "data": short(BUSY_CASE, data=data, fields=fields, mesh__periodic=["y"]),
+        "one-across": short("front", mesh={"box": [[0], [60]], "cells": 1, "periodic": ["x"]}),
+        "mask": short(
+            {"mesh": {"file": "mask.npy"}, "time": {"end": 1}},
+            data={"noise": data["noise"]},
+            fields={"u": {"diffusion": 1, "initial": "noise/4"}},
+            space__degree=2,
+            region=[{"where": 3, "diffusion": {"u": 0.1}}],
+        ),
+    }
     assert_ranks_agree(cases, ranks, 1e-7)
 
 

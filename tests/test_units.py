@@ -58,13 +58,15 @@ def in_plain_numbers(scheme, u, v, length, time):
     )
 
 
-units = st.floats(-9, 18).map(lambda exponent: 10**exponent)
+# Other factors round, and then single precision may tip the choice of a step.
+units = st.integers(-15, 30).map(lambda exponent: 4.0**exponent)
+SMALL, LARGE = 4.0**-15, 4.0**30
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
 @settings(max_examples=4)
-@example(1e-9, 1e18, 1e18, 1e-9)
-@example(1e18, 1e-9, 1e-9, 1e18)
+@example(SMALL, LARGE, LARGE, SMALL)
+@example(LARGE, SMALL, SMALL, LARGE)
 @given(units, units, units, units)
 def test_rescaling_changes_nothing_else(scheme, u, v, length, time):
     cells, times, values = in_plain_numbers(scheme, 1, 1, 1, 1)
@@ -73,6 +75,14 @@ def test_rescaling_changes_nothing_else(scheme, u, v, length, time):
     assert scaled_cells == cells
     assert scaled_times == pytest.approx(times, rel=1e-6)
     assert scaled_values == pytest.approx(values, abs=1e-6)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES)
+def test_units_that_round_change_the_result_by_far_less_than_its_error(scheme):
+    cells, times, values = in_plain_numbers(scheme, 1, 1, 1, 1)
+    scaled_cells, scaled_times, scaled_values = in_plain_numbers(scheme, 1e18, 3e-9, 1e-9, 7e17)
+    assert scaled_cells == cells and len(scaled_times) == pytest.approx(len(times), rel=0.05)
+    assert scaled_values == pytest.approx(values, abs=1e-4)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e9])

@@ -64,6 +64,7 @@ class Equations:
         self._case, self._axes = case, COORDINATES[:dimension]
         self._used: set[str] = set()
         self.fields = {name: sympy.Symbol(name) for name in case.fields}
+        self.data = {sympy.Symbol(name) for name in case.data_names}
         self._preset = case.kinetics
         #: u, if it is in mV and the time in ms.
         self.voltage = self.fields[VOLTAGE] if case.kinetics.is_ionic else None
@@ -161,7 +162,7 @@ class Equations:
     def _in_box(self, term: Term, box: np.ndarray) -> tuple[sympy.Expr, dict[sympy.Symbol, Any]]:
         within = sympy.symbols(f"_within:{len(self.regions)}")
         boxes = dict.fromkeys(within, (0.0, 1.0)) | dict(zip(COORDINATES, box.T, strict=True))
-        return self.by_region(term, within), boxes
+        return self.by_region(term, within), boxes | dict.fromkeys(self.data, (-np.inf, np.inf))
 
     def bounds(self, term: Term, box: np.ndarray, others: Mapping[sympy.Symbol, Any]) -> Interval:
         """In a box, and in any region. `others` has the bounds of t and the fields."""
@@ -179,17 +180,21 @@ class Equations:
             for part in parts(expression)
             if isinstance(part, (Log, SMOOTH_FUNCTIONS["tan"], Power))
             or (part.is_Pow and part.exp.is_negative)
-            if part.free_symbols <= boxes.keys()
+            if part.free_symbols <= boxes.keys() - self.data  # which peak anywhere, not on faces
         ]
         return all(np.isfinite(bounds(suspect, boxes)).all() for suspect in suspects)
 
-    def regions_that_change(self, term: Term) -> list[int]:
-        """Those that set a parameter on which the term depends, directly or not."""
-        needed = set(term.expression.free_symbols)
+    def needed_by(self, *terms: Term) -> set[sympy.Symbol]:
+        """The symbols on which they depend, directly or through parameters."""
+        needed = set().union(*(term.expression.free_symbols for term in terms))
         tables = [self.parameters, *(region.parameters for region in self.regions)]
         for symbol in reversed(self.parameters):
             for table in tables if symbol in needed else ():
                 needed |= table[symbol].expression.free_symbols if symbol in table else set()
+        return needed
+
+    def regions_that_change(self, term: Term) -> list[int]:
+        needed = self.needed_by(term)
         return [i for i, region in enumerate(self.regions) if needed & region.parameters.keys()]
 
     def check_usage(self) -> None:
@@ -201,6 +206,9 @@ class Equations:
                 raise InputError(f"model.parameters.{name}: no formula uses it. Remove it.{known}")
             if name not in self._used and value != defaults[name]:
                 warn(f"model.parameters.{name} has no effect: no formula uses it.")
+        for name in case.data_names:
+            if name not in self._used:
+                warn(f"data.{name} has no effect: no formula uses it.")
         for index, boundary in enumerate(case.boundary):
             for name in boundary.flux:
                 if not self.diffuses(name):
@@ -218,6 +226,11 @@ class Equations:
             warn("mesh.fibres has no effect: no diffusion differs along and across them.")
         if case.space.gradient_penalty and not any(map(self.diffuses, self.fields)):
             warn("space.gradient_penalty has no effect: no field diffuses.")
+
+    def of_state(self, key: str, formula: Formula) -> Term:
+        """A further formula, which may use the fields."""
+        term = self._parsed(key, formula, {*self._in_time, *self.fields})
+        return Term(key, self._limits(substituted(term.expression, self._intermediates)))
 
     def _parsed(self, key: str, formula: Formula, names: set[str]) -> Term:
         with located(key):
@@ -244,7 +257,7 @@ class Equations:
     def _read_parameters(self) -> None:
         """Those that depend on the fields are intermediates: only the reactions hold them."""
         case, formulas = self._case, self._preset.parameters | self._case.model.parameters
-        self._in_space = {"x", "y", "z", *formulas}
+        self._in_space = {"x", "y", "z", *case.data_names, *formulas}
         self._in_time = {*self._in_space, "t"}
         of_state = {*self._in_space, *self.fields}
 
@@ -258,9 +271,9 @@ class Equations:
             parsed(f"region[{index}].parameters", region.parameters, of_state)
             for index, region in enumerate(case.region)
         ]
-        split = Parameters(base, regional, {T, *self.fields.values()})
+        split = Parameters(base, regional, {*COORDINATES, *self.data}, {T, *self.fields.values()})
         self._intermediates = split.intermediates
-        #: The coordinates, and the parameters that are formulas in them.
+        #: The coordinates, the data, and the parameters that are formulas in them.
         self.in_space = split.in_space
         self.parameters = self._with_limits(split.static)
         for symbol, term in self.parameters.items():
@@ -322,6 +335,13 @@ class Equations:
             raise InputError(
                 "model.manufactured: it needs diffusion and fibres as formulas, and no region "
                 "with its own diffusion. Give fields.*.source yourself instead."
+            )
+        differentiated = [*self.exact.values(), *self.fibres]
+        differentiated += [t for part in self.diffusion.values() for t in (part.along, part.across)]
+        if self.needed_by(*differentiated) & self.data:
+            raise InputError(
+                "model.manufactured: it needs the slopes of `exact` and of the diffusion, which "
+                "data do not have. Give fields.*.source yourself instead."
             )
         exact = {self.fields[name]: self.expanded(self.exact[name]) for name in self.fields}
         solution = {symbol: shared(term.expression) for symbol, term in exact.items()}

@@ -40,12 +40,29 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
         for key, value in changes.items():
             _assign(tables, key, value)
         _join_full_names(tables)
+        objects = objects_in(tables)
+        if objects:
+            tables["data"] = {k: x for k, x in tables["data"].items() if k not in objects}
         case = validate(tables)
+        case.objects.update(objects)
         _anchor_paths(case, folder)
         resolve(case)
         Equations(case).check_usage()
     case.origin = origin
     return case
+
+
+def objects_in(source: CaseSource) -> dict[str, Any]:
+    """The entries of `data` that only a script can give."""
+    if isinstance(source, Case):
+        return dict(source.objects)
+    data = source.get("data") if isinstance(source, Mapping) else None
+    return {k: x for k, x in data.items() if _is_object(x)} if isinstance(data, Mapping) else {}
+
+
+def _is_object(value: Any) -> bool:
+    """A DOLFINx function is callable too."""
+    return isinstance(value, np.ndarray) or callable(value)
 
 
 def parse_setting(setting: str) -> tuple[str, Any]:
@@ -86,10 +103,12 @@ def _read(path: Path) -> dict[str, Any]:
         ) from error
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Any, key: str = "") -> Any:
     """A copy in the types of TOML, so that scripts may pass tuples, paths and NumPy values."""
     if isinstance(value, Mapping):
-        return {key: _plain(item) for key, item in value.items()}
+        return {name: _plain(item, f"{key}.{name}") for name, item in value.items()}
+    if re.fullmatch(r"\.data\.[^.]*", key) and _is_object(value):
+        return value
     if isinstance(value, list | tuple):
         return [_plain(item) for item in value]
     if isinstance(value, np.ndarray | np.generic):
@@ -186,5 +205,7 @@ def _anchor_paths(case: Case, folder: Path) -> None:
         output.probes = anchored(output.probes)
     if isinstance(output.electrodes, str):
         output.electrodes = anchored(output.electrodes)
+    for entry in case.data.values():
+        entry.file = entry.file and anchored(entry.file)
     if case.initial is not None:
         case.initial.run = anchored(case.initial.run)

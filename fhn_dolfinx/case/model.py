@@ -36,6 +36,16 @@ def resolve_model(case: Case) -> None:
     for name in model.parameters:
         with located("model.parameters"):
             check_name(name)
+    for name in case.data_names:
+        with located("data"):
+            check_name(name)
+        if name in case.fields or name in kinetics.parameters or name in model.parameters:
+            kind = "field" if name in case.fields else "parameter"
+            key = f"fields.{name}.initial" if name in case.fields else f"model.parameters.{name}"
+            raise InputError(
+                f'data.{name}: a {kind} has this name too. Call the data "{name}_map", say, and '
+                f'set {key} = "{name}_map".'
+            )
     for name in (kinetics.parameters | model.parameters).keys() & case.fields.keys():
         advice = f" To set its first value, give fields.{name}.initial." * (name in kinetics.rest)
         raise InputError(f"model.parameters.{name}: a field has this name too.{advice}")
@@ -61,12 +71,18 @@ def _preset(case: Case) -> Kinetics:
             raise InputError(f"model.{key}: it names a variable of model.file. Remove it.")
     if model.kinetics is None:
         model.kinetics = DEFAULT_PRESET
-        default, mentioned = PRESETS[DEFAULT_PRESET], words_in(str(case.as_dict()))
+        default, mentioned = PRESETS[DEFAULT_PRESET], words_in(str(case.as_record()))
         own_reactions = all(field.reaction is not None for field in case.fields.values())
-        borrowed = (default.reaction.keys() & mentioned) - {*case.fields, *model.parameters}
+        borrowed = (default.reaction.keys() & mentioned) - {
+            *case.fields,
+            *model.parameters,
+            *case.data_names,
+        }
         if own_reactions and not borrowed:
             model.kinetics = "custom"
-            used = sorted((default.parameters.keys() & mentioned) - case.fields.keys())
+            used = sorted(
+                (default.parameters.keys() & mentioned) - {*case.fields, *case.data_names}
+            )
             defaults = {key: float(default.parameters[key]) for key in used}
             model.parameters = defaults | model.parameters
     if model.kinetics not in PRESETS:

@@ -7,7 +7,7 @@ import sympy
 
 from ..errors import InputError
 from ..formulas.sharing import shared, substituted
-from ..formulas.symbolic import COORDINATES, Less, Where
+from ..formulas.symbolic import Less, Where
 from .term import Term
 
 type Definitions = dict[sympy.Symbol, Term]
@@ -15,14 +15,18 @@ type Definitions = dict[sympy.Symbol, Term]
 
 class Parameters:
     def __init__(
-        self, base: Definitions, regional: Sequence[Definitions], changing: set[sympy.Symbol]
+        self,
+        base: Definitions,
+        regional: Sequence[Definitions],
+        in_space: set[sympy.Symbol],
+        changing: set[sympy.Symbol],
     ) -> None:
-        """`changing` are the fields and the time."""
+        """`in_space` are the coordinates and the data, and `changing` the fields and the time."""
         self.static: Definitions = {}
         self.regional: list[Definitions] = [{} for _ in regional]
         #: In the fields and the static parameters, with their shared parts kept.
         self.intermediates: dict[sympy.Expr, sympy.Expr] = {}
-        self.in_space, changing = set(COORDINATES), set(changing)
+        self.in_space, changing = set(in_space), set(changing)
         for symbol in _order([base, *regional]):
             own = {index: table[symbol] for index, table in enumerate(regional) if symbol in table}
             used = set().union(

@@ -1,20 +1,15 @@
 """Lists of points, as people type them and spreadsheets save them."""
 
-import csv
-import math
 import re
 from pathlib import Path
 
 import numpy as np
 
 from ..errors import InputError, located
-from ..process.text import read_text
+from ..process import spreadsheets
+from ..process.spreadsheets import Row
 
-MAX_FILE_SIZE = 256 * 2**20
 _AXIS_HEADER = re.compile(r"#?\s*([xyz])\s*(?:[(\[].*[)\]])?", re.IGNORECASE)
-_QUOTED_CELL = re.compile(r'(?<![^\n,;\t])"(?:[^"]|""){0,1000}"(?![^\n,;\t])')
-
-type Row = tuple[int, list[str]]
 
 
 def load_points(source: list[list[float]] | str, key: str, dimension: int) -> np.ndarray:
@@ -22,7 +17,7 @@ def load_points(source: list[list[float]] | str, key: str, dimension: int) -> np
     with located(key):
         if isinstance(source, str):
             with located(source):
-                source = _parse(read_text(Path(source), limit=MAX_FILE_SIZE))
+                source = _parse(*spreadsheets.rows_of(Path(source)))
         for index, point in enumerate(source):
             if len(point) < dimension:
                 raise InputError(
@@ -31,18 +26,9 @@ def load_points(source: list[list[float]] | str, key: str, dimension: int) -> np
     return np.array([[*point, 0, 0][:3] for point in source], float).reshape(-1, 3)
 
 
-def _parse(text: str) -> list[list[float]]:
-    text = _QUOTED_CELL.sub(lambda match: match[0].replace("\n", " "), text)
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.replace("\0", "").split("\n"), start=1)
-        if re.search(r"\w", line) and not line.lower().startswith("sep=")
-    ]
-    data = [line for _, line in lines if not line.lstrip().startswith("#")]
-    separator = _separator(data)
-    rows = [(number, _split(line, separator)) for number, line in lines]
+def _parse(rows: list[Row], separator: str | None) -> list[list[float]]:
     columns, rows = _columns(rows)
-    rows = [row for row in rows if not row[1][0].startswith("#")]
+    rows = [row for row in rows if not (row[1][0].startswith("#") or spreadsheets.is_total(row[1]))]
     if not rows:
         raise InputError("the file holds no points. Give a row of x, y, z for each.")
     cells = [
@@ -53,34 +39,8 @@ def _parse(text: str) -> list[list[float]]:
         for number, row in rows
     ]
     _check_widths(cells)
-    _check_decimal_marks(cells, separator)
-    return [[_number(cell, number) for cell in row] for number, row in cells]
-
-
-def _separator(lines: list[str]) -> str | None:
-    """What most rows are split by; None for spaces."""
-    bare = [re.sub(r'"[^"]*"', "0", line).strip() for line in lines[-50:]]
-    for separator in "\t;|":
-        if 2 * sum(separator in line for line in bare) > len(bare):
-            return separator
-    if 2 * sum(bool(re.fullmatch(r"(-?\d+,\d+\s+)+-?\d+(,\d+)?", line)) for line in bare) > len(
-        bare
-    ):
-        return None
-    return "," if 2 * sum("," in line for line in bare) >= len(bare) else None
-
-
-def _split(line: str, separator: str | None) -> list[str]:
-    if separator is None:
-        return [cell.strip('"') for cell in line.split()]
-    try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-    except csv.Error as error:
-        raise InputError(f"this is no table of points ({error}).") from error
-    cells = [cell.strip() for cell in cells]
-    while len(cells) > 1 and not cells[-1]:
-        cells.pop()
-    return cells
+    spreadsheets.check_decimal_marks(cells, separator)
+    return [[spreadsheets.number(cell, number) for cell in row] for number, row in cells]
 
 
 def _columns(rows: list[Row]) -> tuple[list[int] | None, list[Row]]:
@@ -101,7 +61,7 @@ def _columns(rows: list[Row]) -> tuple[list[int] | None, list[Row]]:
                 )
             return [axes.index(axis) for axis in named], below
     for position, (_, row) in enumerate(rows):
-        if any(_is_number(cell) for cell in row[:1]):
+        if any(spreadsheets.is_number(cell) for cell in row[:1]):
             return None, rows[position:]
     raise InputError("no columns x, y, z were found. Add a header row that names them.")
 
@@ -113,34 +73,3 @@ def _check_widths(rows: list[Row]) -> None:
                 f"line {number} has {len(row)} columns, so it is ambiguous which are x, y and z. "
                 "Add a header row. With decimal commas, separate the columns by semicolons."
             )
-
-
-def _check_decimal_marks(rows: list[Row], separator: str | None) -> None:
-    commas = [(number, cell) for number, row in rows for cell in row if "," in cell]
-    if not commas:
-        return
-    mixed = any("." in cell for _, row in rows for cell in row)
-    grouped = all(re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", cell) for _, cell in commas)
-    if mixed or (grouped and separator != ";"):
-        number, cell = commas[0]
-        raise InputError(
-            f'line {number}: "{cell}" is ambiguous: its comma may mark decimals or thousands. '
-            "Use one decimal mark throughout, and no thousands separators."
-        )
-
-
-def _value(cell: str) -> float:
-    try:
-        return float(cell.replace(",", ".").replace("−", "-").replace("_", "?"))
-    except ValueError:
-        return math.nan
-
-
-def _is_number(cell: str) -> bool:
-    return math.isfinite(_value(cell))
-
-
-def _number(cell: str, line: int) -> float:
-    if not _is_number(cell):
-        raise InputError(f'line {line}: "{cell[:40]}" is no finite number. Correct that row.')
-    return _value(cell)

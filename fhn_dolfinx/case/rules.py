@@ -20,6 +20,7 @@ BOX_CELLS = {
 def resolve(case: Case) -> None:
     """Fill in the defaults, and refuse what contradicts itself."""
     _resolve_mesh(case.mesh)
+    _check_data(case)
     _check_space(case.space, case.time)
     resolve_model(case)
     _resolve_time(case.time, case.accuracy, case.kinetics.is_cell)
@@ -49,6 +50,8 @@ def _resolve_mesh(mesh: Mesh) -> None:
     _require(not (mesh.box and mesh.file), "mesh.box and mesh.file exclude each other. Keep one.")
     for key in ("data", "tags", "weld"):
         _require(mesh.file or not getattr(mesh, key), f"mesh.{key}: it needs mesh.file. Remove it.")
+    axes = mesh.periodic or []
+    _require(len({*axes}) == len(axes), "mesh.periodic: name each axis once.")
     if mesh.box is None:
         for key in ("cells", "cell_type"):
             _require(getattr(mesh, key) is None, f"mesh.{key}: only a box uses it. Remove it.")
@@ -60,6 +63,8 @@ def _resolve_mesh(mesh: Mesh) -> None:
         "mesh.box: give the lower corner, then the upper one, such as [[0, 0], [2, 1]].",
     )
     dimension = len(low)
+    for axis in axes:
+        _require(axis in "xyz"[:dimension], f'mesh.periodic: the box has no "{axis}". Remove it.')
     if isinstance(mesh.cells, int):
         mesh.cells = [mesh.cells] * dimension
     _require(
@@ -71,6 +76,20 @@ def _resolve_mesh(mesh: Mesh) -> None:
         mesh.cell_type in BOX_CELLS[dimension],
         f"mesh.cell_type: a box in {dimension}D takes {' or '.join(BOX_CELLS[dimension])}.",
     )
+
+
+def _check_data(case: Case) -> None:
+    for name, entry in case.data.items():
+        given = {key for key, value in entry if value is not None}
+        _require(
+            given in ({"array"}, {"file"}, {"file", "array"}, {"seed", "length"}),
+            f'data.{name}: give {{ array = "name" }}, {{ file = "scar.png" }} or '
+            "{ seed = 1, length = 0.5 }.",
+        )
+        _require(
+            not (entry.is_of_mesh and case.mesh.box),
+            f"data.{name}.array: a box has no arrays. Give the file that holds it too.",
+        )
 
 
 def _check_space(space: Space, time: Time) -> None:

@@ -48,7 +48,7 @@ class Mesh(Table):
     ) = None
     """Cells of the box. Default: simplices if `cells` is given, else the fastest."""
     file: str | None = None
-    """A mesh file, instead of a box."""
+    """A mesh file, or a picture or voxel image as a mask, instead of a box."""
     data: str | list[str] | None = None
     """More files on the same nodes, with tags or fibres."""
     tags: str | None = None
@@ -61,6 +61,23 @@ class Mesh(Table):
     """Uniform refinements."""
     fibres: Annotated[list[Formula], Field(min_length=1, max_length=3)] | str | None = None
     """A vector of formulas, the name of an array, or a file that holds one."""
+    periodic: list[Literal["x", "y", "z"]] | None = None
+    """The axes along which opposite faces are one."""
+
+
+class Data(Table):
+    array: str | None = None
+    """A point or cell array of the mesh, or of `file`."""
+    file: str | None = None
+    """A grid that is stretched over the mesh: .npy, .png, .tif, .csv or .vti."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] | None = None
+    """Of a smooth random field, with mean 0 and variance 1."""
+    length: Positive | None = None
+    """The distance at which that field's correlation has fallen to 1/e."""
+
+    @property
+    def is_of_mesh(self) -> bool:
+        return self.array is not None and self.file is None
 
 
 class Space(Table):
@@ -225,6 +242,7 @@ class Case(Table):
     mesh: Mesh = Mesh()
     space: Space = Space()
     model: Model = Model()
+    data: dict[str, Data] = {}
     fields: dict[str, FieldTable] = {}
     initial: Initial | None = None
     boundary: list[Boundary] = []
@@ -236,6 +254,16 @@ class Case(Table):
 
     _origin: str = PrivateAttr("case")
     _kinetics: Kinetics = PrivateAttr(Kinetics())
+    _objects: dict[str, Any] = PrivateAttr(default_factory=dict)
+
+    @property
+    def objects(self) -> dict[str, Any]:
+        """The entries of `data` that a script gives: arrays, callables and DOLFINx functions."""
+        return self._objects
+
+    @property
+    def data_names(self) -> list[str]:
+        return [*self.data, *self._objects]
 
     @property
     def kinetics(self) -> Kinetics:
@@ -257,7 +285,15 @@ class Case(Table):
 
     def as_dict(self) -> dict[str, Any]:
         """The tables of an equivalent case file. `load_case` takes them back."""
+        tables = self.as_record()
+        return tables | ({"data": tables["data"] | self._objects} if self._objects else {})
+
+    def as_record(self) -> dict[str, Any]:
+        """The same for JSON. A script's own data stand as empty tables."""
         tables = self.model_dump(exclude_none=True)
+        tables["data"] |= {name: {} for name in self._objects}
+        if not tables["data"]:
+            del tables["data"]
         for table, name in (key.split(".") for key in open_keys(self)):
             tables[table].pop(name, None)
         if not gives(self, "accuracy"):

@@ -1,7 +1,7 @@
 """The domain that a case's `[mesh]` table describes."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..case.loading import names_a_file
 from ..case.schema import Case, Mesh
-from ..errors import InputError, located, warn
+from ..errors import InputError, located, suggestion, warn
 from ..parallel import on_root
 from . import fibres
 from .arrays import MeshArrays, NeedsWholeMesh
@@ -19,6 +19,7 @@ from .box import box_arrays, pieces
 from .cleaning import clean
 from .domain import Domain, distribute
 from .loading import load
+from .periodic import join_faces
 from .readers import reads_in_parallel
 from .refinement import refined
 from .shapes import DIMENSION
@@ -34,16 +35,40 @@ def build_domain(
     ghost_cells: bool = False,
     share_fronts: bool = False,
     check_size: SizeCheck = lambda shape, cells: None,
+    data: Mapping[str, str] | None = None,
 ) -> Domain:
-    """`check_size` hears of the shape and number of the cells before they are made."""
+    """`check_size` hears of the shape and number of the cells before they are made.
+
+    `data` has the arrays that are wanted, by the keys that name them.
+    """
+    data = data or {}
     if table.file is None:
         arrays = _box(table, comm, check_size)
     else:
-        arrays = _from_files(table, comm, needs_fibres, check_size)
+        arrays = _from_files(table, comm, needs_fibres, check_size, data)
         arrays.sources.warnings = [f"{table.file}: {text}" for text in arrays.sources.warnings]
         for text in arrays.sources.warnings:
             warn(text)
-    return distribute(arrays, comm, ghost_cells=ghost_cells, share_fronts=share_fronts)
+    domain = distribute(
+        arrays, comm, ghost_cells=ghost_cells, share_fronts=share_fronts, data=[*data.values()]
+    )
+    return _with_seams(domain, table.periodic)
+
+
+def _with_seams(domain: Domain, axes: Collection[str] | None) -> Domain:
+    if axes:
+        join_faces(domain, axes)
+    return domain
+
+
+def _check_arrays(mesh: MeshArrays, data: Mapping[str, str]) -> None:
+    arrays = mesh.point_arrays | mesh.cell_arrays
+    scalars = sorted(name for name, values in arrays.items() if values.ndim == 1)
+    for key, name in data.items():
+        if name not in scalars:
+            fault = "has several components" if name in arrays else "is not there"
+            advice = suggestion(name, scalars) if scalars else "Name a file with it in mesh.data."
+            raise InputError(f'{key}: the mesh\'s array "{name}" {fault}. {advice}')
 
 
 def own_domain(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, case: Case) -> Domain:
@@ -65,7 +90,11 @@ def own_domain(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, case: Case) -> Domain:
     ghosts = comm.allreduce(mesh.topology.index_map(mesh.topology.dim).num_ghosts)
     if case.space.gradient_penalty and comm.size > 1 and not ghosts:
         raise InputError("space.gradient_penalty: make the mesh with GhostMode.shared_facet.")
-    return Domain(mesh, comm)
+    if named := [name for name, entry in case.data.items() if entry.is_of_mesh]:
+        raise InputError(
+            f"data.{named[0]}: a mesh that a script passes has no arrays. Pass a Function."
+        )
+    return _with_seams(Domain(mesh, comm), case.mesh.periodic)
 
 
 def _box(table: Mesh, comm: MPI.Comm, check_size: SizeCheck) -> MeshArrays:
@@ -78,7 +107,7 @@ def _box(table: Mesh, comm: MPI.Comm, check_size: SizeCheck) -> MeshArrays:
 
 
 def _from_files(
-    table: Mesh, comm: MPI.Comm, needs_fibres: bool, check_size: SizeCheck
+    table: Mesh, comm: MPI.Comm, needs_fibres: bool, check_size: SizeCheck, data: Mapping[str, str]
 ) -> MeshArrays:
     def prepare(reading: MPI.Comm) -> MeshArrays:
         file, fibre_name = load(table, reading)
@@ -92,9 +121,10 @@ def _from_files(
             from .orientation import orient_surface  # SciPy's graphs are slow to load
 
             orient_surface(mesh)
+        _check_arrays(mesh, data)
         mesh.sources.likely_fibres = fibres.candidates(mesh, reading)
         if needs_fibres or fibre_name:
-            fibres.keep_fibres(mesh, fibres.choose_array(mesh, fibre_name))
+            fibres.keep_fibres(mesh, fibres.choose_array(mesh, fibre_name), data.values())
         mesh.points, mesh.offset = table.scale * mesh.points, table.scale * mesh.offset
         for _ in range(table.refine):
             mesh = refined(mesh)

@@ -1,6 +1,6 @@
 """The distributed mesh with its tags and fibres, and the map from the reference cell."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,7 +16,7 @@ import ufl
 
 from ..parallel import fetch, largest, sorted_positions
 from . import shapes
-from .arrays import Group, MeshArrays, Names, Sources
+from .arrays import Arrays, Group, MeshArrays, Names, Sources
 from .fibres import TENSORS
 from .halo import Halo
 from .locality import dealt_in_blocks
@@ -40,6 +40,9 @@ class Domain:
     arrays: list[str] = field(default_factory=list)
     sources: Sources = field(default_factory=Sources)
     fibres: np.ndarray | None = None  # (cells, 1 or nodes, 3, 3)
+    data: Arrays = field(default_factory=dict)  # the arrays that a case names: (cells, 1 or nodes)
+    #: By periodic axis: masks over `facets` of the owned ones on its low and its high face.
+    joined_faces: dict[int, tuple[np.ndarray, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         topology, geometry = self.mesh.topology, self.mesh.geometry
@@ -58,6 +61,24 @@ class Domain:
             [[s * largest(self.comm, s * x) for x in axes] for s in (-1, 1)]
         )
         self.affine = self._is_affine()
+
+    @property
+    def periods(self) -> np.ndarray:
+        """Along each axis; 0 where there is none."""
+        return np.ptp(self.bounding_box, axis=0) * np.isin(range(3), [*self.joined_faces])
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        """The same places, within the first period. The high face goes to the low one."""
+        if not self.joined_faces:
+            return points
+        turns = (points - self.bounding_box[0]) / np.where(self.periods > 0, self.periods, np.inf)
+        return points - self.periods * np.floor(turns + 1e-9)
+
+    def separations(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """The distance by the shortest way, which may cross a seam."""
+        gaps = points - others
+        turns = np.rint(gaps / np.where(self.periods > 0, self.periods, np.inf))
+        return np.linalg.norm(gaps - self.periods * turns, axis=-1)
 
     @cached_property
     def cell_nodes(self) -> np.ndarray:
@@ -154,7 +175,7 @@ class Domain:
 
     @cached_property
     def exterior(self) -> np.ndarray:
-        """A mask over `facets`: the owned ones on the boundary."""
+        """A mask over `facets`: the owned ones on the boundary. A periodic seam is none."""
         # Counted here, because DOLFINx takes a partition's ends for the boundary of a line mesh.
         cells = self._count_beside(np.ones(self.local_cells, bool))
         owned = self.mesh.topology.index_map(self.dimension - 1).size_local
@@ -251,8 +272,14 @@ def _dealer(arrays: MeshArrays, comm: MPI.Comm) -> Callable[..., Any] | None:
 
 
 def distribute(
-    arrays: MeshArrays, comm: MPI.Comm, *, ghost_cells: bool, share_fronts: bool = False
+    arrays: MeshArrays,
+    comm: MPI.Comm,
+    *,
+    ghost_cells: bool,
+    share_fronts: bool = False,
+    data: Collection[str] = (),
 ) -> Domain:
+    """`data` names the arrays to keep, besides the fibres."""
     degree = shapes.degree_of(arrays.shape, arrays.cells.shape[1])
     element = basix.ufl.element(
         "Lagrange",
@@ -283,9 +310,14 @@ def distribute(
         domain.regions = arrays.regions.with_kinds(
             fetch(comm, arrays.regions.kinds, domain.cell_numbers)
         )
-    if TENSORS in arrays.cell_arrays:
-        domain.fibres = fetch(comm, arrays.cell_arrays[TENSORS], domain.cell_numbers)[:, None]
-    elif TENSORS in arrays.point_arrays:
-        at_nodes = fetch(comm, arrays.point_arrays[TENSORS], domain.cell_nodes.ravel())
-        domain.fibres = at_nodes.reshape(*domain.cell_nodes.shape, *at_nodes.shape[1:])
+
+    def in_cells(name: str) -> np.ndarray:
+        if name in arrays.cell_arrays:
+            return fetch(comm, arrays.cell_arrays[name], domain.cell_numbers)[:, None]
+        at_nodes = fetch(comm, arrays.point_arrays[name], domain.cell_nodes.ravel())
+        return at_nodes.reshape(*domain.cell_nodes.shape, *at_nodes.shape[1:])
+
+    if TENSORS in domain.arrays:
+        domain.fibres = in_cells(TENSORS)
+    domain.data = {name: in_cells(name).astype(float) for name in data}
     return domain

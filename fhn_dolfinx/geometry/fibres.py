@@ -1,6 +1,7 @@
 """Fibres have no sign, so they travel as the tensors f ⊗ f, in which f and −f are alike."""
 
 import re
+from collections.abc import Collection
 
 from mpi4py import MPI
 
@@ -113,11 +114,12 @@ def choose_array(mesh: MeshArrays, name: str | None) -> str:
     raise InputError(f"mesh.fibres: {fault}. {suggestion(name or '', vectors if name else likely)}")
 
 
-def keep_fibres(mesh: MeshArrays, name: str) -> None:
-    """Replace all arrays by the tensors of the one called `name`."""
+def keep_fibres(mesh: MeshArrays, name: str, others: Collection[str]) -> None:
+    """Replace all arrays but these `others` by the tensors of the one called `name`."""
     mesh.sources.fibres = name
     for arrays in (mesh.point_arrays, mesh.cell_arrays):
         vectors = arrays.get(name)
-        arrays.clear()
+        for unused in arrays.keys() - {*others}:
+            del arrays[unused]
         if vectors is not None:
             arrays[TENSORS] = outer(vectors)

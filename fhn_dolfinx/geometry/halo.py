@@ -9,6 +9,12 @@ _SHARPNESS = 8.0
 _TAG = 1211  # of the messages that set up an index map
 
 
+def index_map_of(
+    comm: MPI.Comm, owned: int, ghosts: np.ndarray, owners: np.ndarray
+) -> dolfinx.common.IndexMap:
+    return dolfinx.common.IndexMap(comm, owned, ghosts, owners.astype(np.int32), _TAG)
+
+
 class Halo:
     """DOLFINx's scatterer works on vectors of its own, so one of those carries the entries.
 
@@ -28,11 +34,11 @@ class Halo:
     def renumbered(self, numbers: np.ndarray) -> dolfinx.common.IndexMap:
         """Of the entries that have new `numbers`; the others have −1. Ghosts keep their order."""
         owned = int(np.count_nonzero(numbers[: self._owned] >= 0))
-        everywhere = numbers + np.int64(self._comm.scan(owned) - owned)
+        everywhere = numbers.astype(np.int64) + sum(self._comm.allgather(owned)[: self._comm.rank])
         self.update(everywhere)
         kept = numbers[self._owned :] >= 0
         ghosts, owners = everywhere[self._owned :][kept], self._index_map.owners[kept]
-        return dolfinx.common.IndexMap(self._comm, owned, ghosts, owners, _TAG)
+        return index_map_of(self._comm, owned, ghosts, owners)
 
     def restricted(self, numbers: np.ndarray) -> "Halo":
         return self if self._serial else Halo(self._comm, self.renumbered(numbers))

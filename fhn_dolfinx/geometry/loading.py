@@ -12,14 +12,16 @@ from ..parallel import collectively
 from . import fibres
 from .arrays import Arrays, MeshFile, Sources
 from .companions import merge
-from .readers import read
+from .images import masks, read_image, vtk
+from .readers import MASKS, read
+from .readers.scanning import reading
 from .tags import check_offered, take_tags
 
 
 def load(table: Mesh, comm: MPI.Comm) -> tuple[MeshFile, str | None]:
     """With the name of its array of fibres, if the case gives one. Collective."""
     with collectively(comm):
-        file = read(Path(str(table.file)), comm)
+        file = _mesh_or_mask(Path(str(table.file)), comm)
     name = table.fibres if isinstance(table.fibres, str) else None
     paths = [*(table.data or ()), *([name] if name and names_a_file(name) else ())]
     extras = {path: read(Path(path), comm, file) for path in paths}
@@ -37,6 +39,14 @@ def load(table: Mesh, comm: MPI.Comm) -> tuple[MeshFile, str | None]:
             merge(file, extra)
     file.number_sets()
     return file, name
+
+
+def _mesh_or_mask(path: Path, comm: MPI.Comm) -> MeshFile:
+    with reading(path, ".npy"):
+        suffix = path.suffix.lower()
+        if suffix in MASKS or (suffix == ".vtk" and vtk.is_legacy_image(path)):
+            return masks.mesh_of(read_image(path))
+    return read(path, comm)
 
 
 def _single_out_fibres(extra: MeshFile, source: str, *, keeps_tags: bool) -> str:

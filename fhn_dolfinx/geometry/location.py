@@ -26,6 +26,7 @@ def locate(domain: Domain, points: np.ndarray) -> Location:
     """A point snaps from a quarter of its nearest cell's diameter, or 5 % of the mesh's."""
     comm, steps = domain.comm, 1 if domain.affine else 12
     points = np.where(np.arange(3) < domain.ambient_dimension, points, domain.offset)
+    points = domain.wrapped(points)
     extent = float(np.linalg.norm(np.ptp(domain.bounding_box, axis=0)))
     reach = np.minimum(domain.diameters() / 4, extent / 20)
     rounding = 1e-11 * extent + 1e-14 * np.abs(domain.bounding_box).max()

@@ -117,8 +117,9 @@ class Places:
         domain = self._domain
         ranges = zip("xyz"[: domain.ambient_dimension], *domain.bounding_box, strict=False)
         spans = ", ".join(f"{low:.4g} <= {axis} <= {high:.4g}" for axis, low, high in ranges)
+        seams = "Periodic faces are no boundary. " * bool(domain.joined_faces and "facet" in noun)
         return InputError(
-            f'"{part}" selects nothing: no {noun} is in it. The mesh spans {spans}. '
+            f'"{part}" selects nothing: no {noun} is in it. The mesh spans {spans}. {seams}'
             "Correct the place, or refine the mesh."
         )
 

@@ -23,7 +23,7 @@ class Fields(Sampler):
         # VTK assumes equispaced nodes, as ours are up to degree 2.
         self._reference = shapes.equispaced(space.domain.shape, space.degree).points
         self._to_equispaced = shapes.basis(space.element, self._reference).T.copy()
-        self.least_bytes = series_bytes(space, names, 1 + self._frames_to_come())
+        self.least_bytes = series_bytes(layout, names, 1 + self._frames_to_come())
 
     def _frames_to_come(self) -> int:
         schedule = self._schedule

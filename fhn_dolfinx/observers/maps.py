@@ -23,7 +23,7 @@ class Maps(Observer):
 
     def __init__(self, layout: Layout, row: int, threshold: Threshold) -> None:
         self._layout, self._space, self._row, self._threshold = layout, layout.space, row, threshold
-        self.least_bytes = series_bytes(layout.space, _NAMES, 1)
+        self.least_bytes = series_bytes(layout, _NAMES, 1)
 
     def start(self, folder: Path, state: np.ndarray) -> None:
         self.resume(folder, state, {}, {})

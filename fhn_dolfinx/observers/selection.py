@@ -14,6 +14,7 @@ from .activation import Activations
 from .beats import Threshold
 from .ecg import Ecg
 from .fields import Fields
+from .filaments import Filaments
 from .maps import Maps
 from .observer import Observer
 from .probes import Probes, place_probes
@@ -55,7 +56,8 @@ def observers_of(
     if threshold is not None:
         observers["maps"] = Maps(layout, row, threshold)
     if output.tips:
-        observers["tips"] = Tips(space, names, output.tips, every)
+        kind = Filaments if space.domain.dimension == 3 else Tips
+        observers["tips"] = kind(space, names, output.tips, every)
     if len(points["electrodes"]):
         observers["ecg"] = Ecg(space, tissue, field, points["electrodes"], output.probe_every)
     return observers

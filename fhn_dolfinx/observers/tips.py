@@ -12,8 +12,7 @@ from ..space.discretisation import Discretisation
 from ..storage.tables import row_text
 from .observer import Memory
 from .tables import TableSampler
-
-_REACH = 0.2  # of the mesh's diagonal: the farthest that a tip moves from one frame to the next
+from .tracks import Tracks
 
 
 class Tips(TableSampler):
@@ -24,8 +23,8 @@ class Tips(TableSampler):
     def __init__(
         self, space: Discretisation, names: Sequence[str], levels: Mapping[str, float], every: float
     ) -> None:
-        if space.domain.dimension != 2:
-            raise InputError("output.tips: tips exist on flat meshes and surfaces only. Remove it.")
+        if space.domain.dimension == 1:
+            raise InputError("output.tips: a wave along a line has no tip. Remove it.")
         rows = [row for row, name in enumerate(names) if name in levels]
         super().__init__(space.comm, ("t", "tip", "x", "y", "z", "charge"), every, rows)
         self._space = space
@@ -34,24 +33,26 @@ class Tips(TableSampler):
         self._seeds = basix.create_lattice(
             space.element.cell_type, space.degree + 1, basix.LatticeType.equispaced, True
         )
-        self._diagonal = float(np.linalg.norm(np.ptp(space.domain.bounding_box, axis=0)))
-        self._previous = np.empty((0, 5))  # rows of tip, x, y, z, charge
-        self._tracks = 0
+        self._tracks = Tracks(space.domain)
 
     def _open(self, folder: Path, memory: Memory | None) -> None:
         super()._open(folder, memory)
         if memory:
-            self._previous, self._tracks = np.reshape(memory["previous"], (-1, 5)), memory["tracks"]
+            self._tracks.resume(memory["previous"], memory["tracks"], 4)
 
     def _memory(self) -> Memory:
-        return {**super()._memory(), "previous": self._previous.tolist(), "tracks": self._tracks}
+        return {**super()._memory(), **self._tracks.memory()}
 
     def _record(self, t: float, state: np.ndarray) -> None:
+        tracks, domain = self._tracks, self._space.domain
         found = self._distinct(np.concatenate(self._comm.allgather(self._find(state))))
-        rows = np.column_stack([self._link(found), found])
-        self._previous = rows[np.argsort(rows[:, 0])]
-        for tip, x, y, z, charge in self._previous.tolist():
-            self._table.add(row_text((t, int(tip), x, y, z, int(charge))))
+        earlier = tracks.previous.reshape(-1, 4)
+        gaps = domain.separations(found[:, None, :3], earlier[:, :3])
+        tracks.link(found, np.where(found[:, None, 3] == earlier[:, 3], gaps, np.inf))
+        for tip, (x, y, z, charge) in zip(
+            tracks.numbers.tolist(), tracks.previous.tolist(), strict=True
+        ):
+            self._table.add(row_text((t, tip, x, y, z, int(charge))))
 
     def _find(self, state: np.ndarray) -> np.ndarray:
         """Rows of x, y, z, charge, by Newton's method in each cell that both curves may cross."""
@@ -85,30 +86,21 @@ class Tips(TableSampler):
             if hit.any():
                 position, jacobian = domain.map_pairs(points[hit], cells[hit])
                 side = np.linalg.det(jacobian[:, :2]) if domain.ambient_dimension == 2 else 1
-                tips.append(np.column_stack([position, np.sign(determinant[hit] * side)]))
+                tips.append(
+                    np.column_stack([domain.wrapped(position), np.sign(determinant[hit] * side)])
+                )
             going = regular & ~settled & shapes.inside(domain.shape, points, 0.3)
             cells, points, nodal = cells[going], points[going], nodal[going]
         return self._distinct(np.concatenate(tips))
 
     def _distinct(self, tips: np.ndarray) -> np.ndarray:
         """Many seeds, and both cells of an edge, find the same tip. Sorted by position."""
-        tips = tips[np.lexsort((tips[:, :3] / self._diagonal).round(6).T[::-1])]
+        tips = tips[np.lexsort((tips[:, :3] / self._tracks.diagonal).round(6).T[::-1])]
         kept = []
         while len(tips):
             kept.append(tips[0])
-            tips = tips[np.linalg.norm(tips[:, :3] - tips[0, :3], axis=1) > 1e-7 * self._diagonal]
+            tips = tips[
+                self._space.domain.separations(tips[:, :3], tips[0, :3])
+                > 1e-7 * self._tracks.diagonal
+            ]
         return np.reshape(kept, (-1, 4))
-
-    def _link(self, tips: np.ndarray) -> np.ndarray:
-        """Track numbers. Nearest pairs of equal charge go first; any other tip is new."""
-        gaps = np.linalg.norm(tips[:, None, :3] - self._previous[:, 1:4], axis=-1)
-        gaps[tips[:, None, 3] != self._previous[:, 4]] = np.inf
-        numbers = np.full(len(tips), -1)
-        while gaps.size and gaps.min() <= _REACH * self._diagonal:
-            tip, earlier = np.unravel_index(gaps.argmin(), gaps.shape)
-            numbers[tip] = self._previous[earlier, 0]
-            gaps[tip, :] = gaps[:, earlier] = np.inf
-        new = np.flatnonzero(numbers < 0)
-        numbers[new] = self._tracks + np.arange(len(new))
-        self._tracks += len(new)
-        return numbers

@@ -38,6 +38,7 @@ def degree_for(case: Case, equations: Equations, shape: str, invades: bool) -> i
         equations.expanded(equations.conditions[str(p)]) for p in places if is_condition(p)
     ]
     splits_a_face = any(len(term.expression.free_symbols) > 1 for term in conditions)
+    splits_a_face |= bool(equations.needed_by(*conditions) & equations.data)
     if splits_a_face or _edges_in_space(case, equations):
         degree = min(degree, _DEGREE_WITH_EDGES)
     return max(degree, 2)
@@ -50,7 +51,9 @@ def _edges_in_space(case: Case, equations: Equations) -> list[sympy.Expr]:
     terms = [*equations.reaction.values(), *(d.along for d in equations.diffusion.values())]
     terms = [term for term in terms if term.expression.free_symbols & equations.in_space]
     jumps = switches(*(equations.expanded(term).expression for term in terms))
-    return regions + [part for part in jumps if part.free_symbols <= set(COORDINATES)]
+    return regions + [
+        part for part in jumps if part.free_symbols <= {*COORDINATES, *equations.data}
+    ]
 
 
 def padded(points: np.ndarray) -> np.ndarray:
@@ -82,7 +85,9 @@ def cells_for(
         counts = np.maximum(counts, wanted)
     while (counts > least).any() and not fits(counts):
         counts = np.maximum(0.97 * counts, least)
-    if conditions := _edges_in_space(case, equations):
+    if conditions := [
+        x for x in _edges_in_space(case, equations) if not x.free_symbols & equations.data
+    ]:
         fitted = _fitted(_whole(counts), corners, conditions)
         return fitted if fits(fitted) else _whole(counts)
     return _whole(counts)

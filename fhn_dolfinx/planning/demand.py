@@ -14,6 +14,9 @@ _ALIGNED = 1.15  # the simplices of a box all have their longest edge in one dir
 # Outside these, a trial shows its own noise or a blocked wave, and the table goes on from them.
 _TRIED_ERRORS = 1e-5, 2e-2
 _RUNGS = 4  # to a doubling
+# Where diffusion varies, tissue is sorted into bands, by doublings of the front's width. A band with
+# more than this share of it is like a region. The others count by their shares.
+_COMMON = 0.03
 _SMOOTH = 4.0  # times the table's error: more than any smooth front has at a fine spacing
 
 
@@ -21,10 +24,21 @@ class Demand:
     def __init__(self, feature: Feature, survey: Survey, shape: str, *, in_box: bool) -> None:
         self.feature, self._shape = feature, shape
         self.cells = feature.squared_widths.any(axis=(1, 2))
-        self._weights, self._groups = survey.weights[self.cells], survey.groups[self.cells]
+        self._weights = survey.weights[self.cells]
         self.metric = np.linalg.pinv(feature.squared_widths[self.cells], 1e-12, hermitian=True)
+        self._kinds = self._kinds_of_tissue(survey.groups[self.cells])
         self._alignment = _ALIGNED if in_box else 1.0
         self._trials: dict[tuple[int, float], Outcome] = {}
+
+    def _kinds_of_tissue(self, groups: np.ndarray) -> np.ndarray:
+        """Weights of the cells, in a row for each region and for each common steepness."""
+        masks = [groups == group for group in np.unique(groups)]
+        steepness = np.sqrt(np.einsum("cii->c", self.metric))
+        bands = np.round(np.log2(steepness / steepness.min(initial=np.inf)))
+        least = _COMMON * self._weights.sum()
+        masks += [bands == b for b in np.unique(bands) if self._weights[bands == b].sum() > least]
+        weights = np.reshape(masks, (len(masks), len(groups))) * self._weights
+        return weights / weights.sum(axis=1, keepdims=True)
 
     def lengths(self, edges: np.ndarray) -> np.ndarray:
         """Of each cell, in widths of the feature. `edges` are of every cell, or of one for all."""
@@ -35,10 +49,8 @@ class Demand:
         return _SIMPLEX_LENGTH[self._shape] * self._alignment * np.sqrt(squares.mean(axis=1))
 
     def tabled_error(self, lengths: np.ndarray, degree: int) -> float:
-        """A wave's way averages over cells. Of the regions, the worst counts."""
-        sums = np.bincount(self._groups, self._weights * error_at(lengths / degree, degree))
-        totals = np.bincount(self._groups, self._weights)
-        return float((sums[totals > 0] / totals[totals > 0]).max())
+        """A wave's way averages over cells. Of the kinds of tissue, the worst counts."""
+        return float((self._kinds @ error_at(lengths / degree, degree)).max())
 
     def harmlessness(self, degree: int) -> float:
         """The true error over the apparent one, so far. It is small if only a kink is steep."""

@@ -29,6 +29,7 @@ from .wave import Firing, Wave, find_wave, firings
 _FAST_EXCHANGE = 3.0  # such a gain cuts the steps to a fifth, and an implicit one costs about three
 _DRIFT = 0.02  # of the initial range: a cell that moves less is settling, not firing
 _IDLE = 0.02  # of a state's scale: one that moves less in the upstroke has no part in it
+_OF_LENGTH = 0.5  # a front of this width has about the steepest slopes of random data
 _EARLY = 0.1  # of the run: by then, sharp data should be resolved
 
 
@@ -249,6 +250,16 @@ def _data(case: Case, equations: Equations, survey: Survey) -> Iterator[Feature]
         terms = [equations.expanded(term) for term in own if term]
         if name in driven or any(has_jumps(term.expression) for term in terms):
             yield Feature(name, spread, "edge")
+        for symbol in equations.needed_by(*terms) & survey.lengths.keys():
+            yield Feature(
+                name, (_OF_LENGTH * survey.lengths[symbol]) ** 2 * np.eye(3) + spread, "data"
+            )
+        lasting = [t for part in equations.diffusions_of(name) for t in (part.along, part.across)]
+        for symbol in (
+            equations.needed_by(equations.reaction[name], *lasting) & survey.lengths.keys()
+        ):
+            width = _OF_LENGTH * survey.lengths[symbol]
+            yield Feature(name, width**2 * np.eye(3) + 0 * spread, "data")
         for term in terms:
             slopes = (Term(term.key, term.expression.diff(axis)) for axis in COORDINATES)
             values, *gradient = (_at_start(part, survey) for part in (term, *slopes))

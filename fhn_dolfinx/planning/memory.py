@@ -16,7 +16,7 @@ from ..geometry.box import pieces
 from ..geometry.shapes import DIMENSION
 
 _MAX_LOCAL_NODES = 2**31 // 8
-_CELL_BYTES = {1: 300, 2: 400, 3: 900}  # by dimension: the peak while DOLFINx makes the mesh
+_CELL_BYTES = {1: 300, 2: 400, 3: 600}  # by dimension: the peak while DOLFINx makes the mesh
 _AMPLE = 0.4  # of the memory: the planner leaves the rest for matrices, pictures and other programs
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..case.equations import Equations
 from ..case.schema import Case, gives, open_keys
+from ..data.sources import Sources
 from ..kernels.compiler import Compiler
 from ..parallel import on_root
 from ..process.clock import Clock
@@ -52,10 +53,10 @@ class Planner:
     def _cell(self) -> Cell:
         return Cell(self._case, self._equations, self._compiler)
 
-    def choose_cells(self) -> None:
+    def choose_cells(self, sources: Sources) -> None:
         """Of a box."""
         with self._clock("planning"):
-            self.take(on_root(self._comm, self._box_choices))
+            self.take(on_root(self._comm, lambda: self._box_choices(sources)))
 
     def choose_rest(self, tissue: Tissue) -> Plan:
         """Once there is a mesh."""
@@ -95,13 +96,13 @@ class Planner:
         demands = (Demand(feature, survey, shape, in_box=in_box) for feature in features)
         return [demand for demand in demands if demand.cells.any()]
 
-    def _box_choices(self) -> Choices:
+    def _box_choices(self, sources: Sources) -> Choices:
         case, equations = self._case, self._equations
         corners = case.mesh.scale * np.array(case.mesh.box)
         shape = TENSOR_CELLS[corners.shape[1]]
         if gives(case.mesh, "cell_type"):
             shape = str(case.mesh.cell_type)
-        survey = survey_of_box(case, equations)
+        survey = survey_of_box(case, equations, sources)
         demands = self._demands(survey, shape)
         self._of_box = survey, demands
         collocation = elements.collocation(case, equations, shape, box.padded(corners))

@@ -1,6 +1,7 @@
 """A case's tissue and data at the centres of some cells: all that the planner looks at."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from mpi4py import MPI
@@ -10,13 +11,17 @@ import sympy
 
 from ..case.equations import Equations
 from ..case.schema import Case
+from ..case.term import Term
+from ..data.sources import Sources
 from ..geometry import shapes
 from ..geometry.box import box_arrays
 from ..geometry.domain import distribute, measures
+from ..geometry.periodic import join_faces
 from ..parallel import collectively, largest
 from ..space.tissue import Tissue
 
 _CELLS = 4096
+_SEARCHED, _MOST_DENSITY = 300_000, 9  # points for the extremes of data: in all, and along an edge
 TENSOR_CELLS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
 
@@ -30,6 +35,7 @@ class Survey:
     diffusion: dict[str, np.ndarray]  # the tensors of the fields that diffuse
     edges: np.ndarray  # (cells, edges, 3)
     extent: float  # the longest side of the bounding box
+    lengths: dict[sympy.Symbol, float]  # of the data that finer cells would show more of
 
 
 def survey_of(tissue: Tissue) -> Survey:
@@ -40,34 +46,59 @@ def survey_of(tissue: Tissue) -> Survey:
     chosen = lots <= _CELLS / domain.global_cells
     for mask in tissue.region_cells:  # a small region must not be missed
         chosen |= -lots == largest(domain.comm, -lots[mask[: len(lots)]])
-    cells = np.flatnonzero(chosen)
-    order = np.argsort(np.concatenate(domain.comm.allgather(numbers[cells])))
+    parts = [(np.flatnonzero(chosen), domain.centre), *_extremes(tissue, lots)]
+    cells = np.concatenate([own for own, _ in parts])
+    ranks = np.concatenate([np.full(len(own), index) for index, (own, _) in enumerate(parts)])
+    order = np.argsort(
+        np.concatenate(domain.comm.allgather(ranks * domain.global_cells + numbers[cells]))
+    )
 
-    def gathered(values: np.ndarray) -> np.ndarray:
-        return np.concatenate(domain.comm.allgather(values))[order]
+    def gathered(*values: np.ndarray) -> np.ndarray:
+        return np.concatenate(domain.comm.allgather(np.concatenate(values)))[order]
 
     with collectively(domain.comm):
-        values = tissue.values(domain.centre, cells)
-        diffusing = filter(equations.diffuses, equations.fields)
-        tensors = {name: tissue.diffusion(name, domain.centre, cells)[:, 0] for name in diffusing}
+        tables = [(len(own), tissue.values(point, own)) for own, point in parts]
+        tensors = {
+            name: [tissue.diffusion(name, point, own)[:, 0] for own, point in parts]
+            for name in filter(equations.diffuses, equations.fields)
+        }
     within = np.array([np.ones(len(cells), bool), *(mask[cells] for mask in tissue.region_cells)])
     ends = domain.node_coordinates(cells)[:, shapes.sub_entities(domain.shape, 1)]
-    symbols = [*equations.parameters, *(s for s in values if s not in equations.parameters)]
+    symbols = [*equations.parameters, *(s for s in tables[0][1] if s not in equations.parameters)]
     return Survey(
-        {s: gathered(np.broadcast_to(values[s], (len(cells), 1))[:, 0]) for s in symbols},
+        {s: gathered(*(np.broadcast_to(x[s], (n, 1))[:, 0] for n, x in tables)) for s in symbols},
         gathered(measures(domain.jacobians(domain.centre, cells))[:, 0]),
         np.unique(gathered(within.T), axis=0, return_inverse=True)[1].ravel(),
-        {name: gathered(tensor) for name, tensor in tensors.items()},
+        {name: gathered(*own) for name, own in tensors.items()},
         gathered(ends[:, :, 1] - ends[:, :, 0]),
         float(np.ptp(domain.bounding_box, axis=0).max()),
+        {symbol: datum.length for symbol, datum in tissue.data.items() if datum.length},
     )
 
 
-def survey_of_box(case: Case, equations: Equations) -> Survey:
+def _extremes(tissue: Tissue, lots: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Where each of the data is least and largest: the cell, on one rank; and the point in it."""
+    domain, comm = tissue.domain, tissue.domain.comm
+    if not tissue.data:
+        return
+    density = min(int((_SEARCHED / domain.global_cells) ** (1 / domain.dimension)), _MOST_DENSITY)
+    points = shapes.equispaced(domain.shape, max(density - 1, 1)).points
+    for symbol in tissue.data:
+        values = tissue.sample(Term(f"data.{symbol}", symbol), points)[: len(lots)]
+        for signed in (values, -values):
+            peaks = signed.max(axis=1)
+            reaches = peaks == largest(comm, peaks)
+            cells = np.flatnonzero(reaches & (lots == largest(comm, lots[reaches])))
+            yield cells, points[[comm.allreduce(int(signed[cells].argmax(axis=1).sum()))]]
+
+
+def survey_of_box(case: Case, equations: Equations, sources: Sources) -> Survey:
     """Of a box whose cells are yet to be chosen, on this rank alone."""
     corners = case.mesh.scale * np.array(case.mesh.box)
     dimension = corners.shape[1]
     counts = [math.floor(_CELLS ** (1 / dimension) + 0.5)] * dimension
     arrays = box_arrays(MPI.COMM_SELF, corners, counts, TENSOR_CELLS[dimension])
     domain = distribute(arrays, MPI.COMM_SELF, ghost_cells=False)
-    return survey_of(Tissue(case, equations, domain, may_miss_regions=True))
+    if case.mesh.periodic:
+        join_faces(domain, case.mesh.periodic)
+    return survey_of(Tissue(case, equations, domain, sources, may_miss_regions=True))

@@ -128,7 +128,8 @@ def _exact_solutions(case: Case, names: list[str]) -> dict[str, sympy.Expr]:
         warn(f"errors.png is left out: {error}")
         return {}
     equations = Equations(case)
-    return {name: equations.expanded(equations.exact[name]).expression for name in names}
+    solutions = {name: equations.expanded(equations.exact[name]).expression for name in names}
+    return {name: x for name, x in solutions.items() if not x.free_symbols & equations.data}
 
 
 def _summary(record: dict[str, Any]) -> Iterator[tuple[str, str]]:

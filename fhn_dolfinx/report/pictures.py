@@ -141,7 +141,9 @@ def tips(frames: Frames, name: str, table: dict[str, np.ndarray]) -> Figure:
         figure.add_subplot(1, 2, 2, xlabel="x", ylabel="y").axis("equal")
     for track in np.unique(table["tip"]):
         own = table["tip"] == track
-        path = [table[axis][own] for axis in "xyz"[: frames.ambient_dimension]]
+        path = np.array([table[axis][own] for axis in "xyz"[: frames.ambient_dimension]])
+        leaps = np.abs(np.diff(path)) > np.ptp(frames.points, axis=0)[: len(path), None] / 2
+        path = np.insert(path, 1 + np.flatnonzero(leaps.any(axis=0)), np.nan, axis=1)  # a seam
         colour = "red" if table["charge"][own][0] > 0 else "orange"
         for panel in (axes, *figure.axes[2:]):
             panel.plot(*path, "-o", c=colour, linewidth=1, markersize=4, markevery=[-1], zorder=3)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..case.schema import Case
 from ..case.term import Term
+from ..data.datum import Spots
 from ..errors import InputError, located, warn
 from ..formulas.symbolic import T, at_points, evaluate
 from ..parallel import collectively
@@ -75,14 +76,22 @@ def _by_region(patch: Patch, tissue: Tissue) -> list[Patch]:
 def _check(patch: Patch, kind: str, tissue: Tissue) -> None:
     domain = tissue.domain
     centres = domain.facet_vertices(domain.node_coordinates(), patch.facets).mean(axis=1)
+    spots = Spots(centres[:, None], domain.facets[patch.facets, 0])
     with collectively(domain.comm):
-        patch.term.values({**at_points(centres), T: 0.0}, minimum=0 if kind == "robin" else -np.inf)
+        values = tissue.at(spots, patch.term.expression.free_symbols)
+        patch.term.values({**values, T: 0.0}, minimum=0 if kind == "robin" else -np.inf)
+
+
+def node_means(space: Discretisation, tissue: Tissue, term: Term, t: float = 0.0) -> np.ndarray:
+    """At each node, over the cells around it. Collective."""
+    values = tissue.sample(term, space.element.points, t)[: space.domain.owned_cells]
+    return space.summed(values) / space.summed(np.ones(1))
 
 
 class Dirichlet:
     """The fixed nodes of one field, ghosts included, and their values."""
 
-    def __init__(self, space: Discretisation, patches: list[Patch]) -> None:
+    def __init__(self, space: Discretisation, tissue: Tissue, patches: list[Patch]) -> None:
         domain = space.domain
         closures = np.array(space.element.entity_closure_dofs[domain.dimension - 1])
         last_patch = np.full(space.size, -1)
@@ -96,10 +105,13 @@ class Dirichlet:
         self.owned_nodes = self.nodes[self.nodes < space.owned]
         self._values = np.empty(len(self.nodes))
         self._unsteady = []
+        needed = tissue.equations.needed_by(*(patch.term for patch in patches))
+        data = {s: node_means(space, tissue, Term(s.name, s)) for s in tissue.data if s in needed}
         with collectively(space.comm):
             for index, patch in enumerate(patches):
                 part = np.flatnonzero(last_patch[self.nodes] == index)
                 points = at_points(space.coordinates[self.nodes[part]])
+                points |= {symbol: values[self.nodes[part]] for symbol, values in data.items()}
                 self._values[part] = patch.term.values({**points, T: 0.0})
                 if T in patch.term.expression.free_symbols:
                     self._unsteady.append((part, patch.term.expression, points))

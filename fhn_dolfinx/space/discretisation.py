@@ -12,10 +12,11 @@ from ..case.schema import Space
 from ..geometry.domain import Domain
 from ..geometry.halo import Halo
 from ..geometry.locality import along_a_curve
+from ..geometry.periodic import twins
 from ..process.clock import Clock
 from .collocation import collocation_rule
 from .compiling import compiled_form
-from .numbering import renumbered
+from .numbering import global_numbers, renumbered
 
 
 class Discretisation:
@@ -35,7 +36,9 @@ class Discretisation:
         self.cell_order = along_a_curve(domain.midpoints()[: domain.owned_cells])
         #: As a script would make it; and for each of its nodes, our number.
         self.public_space = dolfinx.fem.functionspace(domain.mesh, element)
-        self.function_space, self.public_nodes = renumbered(self.public_space, self.cell_order)
+        self.function_space, self.public_nodes = renumbered(
+            self.public_space, self.cell_order, self._twins() if domain.joined_faces else None
+        )
         self.dofs: np.ndarray = self.function_space.dofmap.list.reshape(-1, self.element.dim)
         index_map = self.function_space.dofmap.index_map
         self.owned: int = index_map.size_local
@@ -43,23 +46,42 @@ class Discretisation:
         self.global_size: int = index_map.size_global
         self.halo = Halo(self.comm, index_map)
 
+    def _twins(self) -> np.ndarray:
+        numbers = global_numbers(self.public_space)[self.public_dofs]
+        return twins(self.domain, self.element.entity_closure_dofs, self.element.points, numbers)
+
+    @property
+    def public_dofs(self) -> np.ndarray:
+        return self.public_space.dofmap.list.reshape(-1, self.element.dim)
+
+    def from_public(self, values: np.ndarray) -> np.ndarray:
+        """Both vectors have ghosts. Where a seam's copies of a node differ, it gets their mean."""
+        own = np.empty(self.size, values.dtype)
+        own[self.public_nodes] = values
+        if self.domain.joined_faces:
+            self.halo.update(own)
+            gaps = np.nan_to_num(values - own[self.public_nodes], nan=0, posinf=0, neginf=0)
+            if self.comm.allreduce(bool(gaps.any())):
+                own += self.summed(gaps[self.public_dofs[: self.domain.owned_cells]]) / self.summed(
+                    np.ones(1)
+                )
+        return own
+
     def compiled(self, form: ufl.Form) -> dolfinx.fem.Form:
         with self.clock("setup"):
             return compiled_form(form, self.comm)
 
     @cached_property
     def coordinates(self) -> np.ndarray:
-        return self._positions(self.element.points)
-
-    def node_positions(self, reference: np.ndarray) -> np.ndarray:
-        """Where the nodes lie if they have these reference coordinates."""
-        is_own = np.allclose(reference, self.element.points, rtol=0, atol=1e-15)
-        return self.coordinates if is_own else self._positions(reference)
-
-    def _positions(self, reference: np.ndarray) -> np.ndarray:
         positions = np.empty((self.size, 3))
+        positions[self.public_nodes] = self.public_positions(self.element.points)
+        return self.domain.wrapped(positions)
+
+    def public_positions(self, reference: np.ndarray) -> np.ndarray:
+        """Where the public space's nodes lie if they have these reference coordinates."""
+        positions = np.empty((len(self.public_nodes), 3))
         for cells in self.domain.chunks(len(reference), self.domain.local_cells):
-            positions[self.dofs[cells]] = self.domain.points(reference, cells)
+            positions[self.public_dofs[cells]] = self.domain.points(reference, cells)
         return positions
 
     def summed(self, cell_values: np.ndarray) -> np.ndarray:

@@ -5,22 +5,21 @@ into ever smaller pieces, and the data's moments are summed up from the pieces.
 """
 
 import functools
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import sympy
 
+from ..data.datum import Spots
 from ..formulas.intervals import bounds
-from ..formulas.symbolic import COORDINATES, at_points, evaluate, switches
+from ..formulas.symbolic import COORDINATES, switches
 from ..geometry import shapes
 from ..geometry.domain import measures
 from ..geometry.refinement import children
 from ..parallel import largest
 from .collocation import Rule, gauss
 from .discretisation import Discretisation
-
-type Masks = Mapping[sympy.Symbol, np.ndarray]  # symbols that are 0 or 1 in each cell
+from .tissue import Tissue
 
 _STEEP = 0.25  # of the data's peak: a change within one cell that is worth a closer look
 # Shares of a cell's amount that a piece may leave in doubt. On smooth data, the bound is far off.
@@ -32,10 +31,10 @@ _MISSED_OF_ALL, _MISSED_OF_CELL = 2e-3, 0.3
 
 
 class Patches:
-    """Expressions are in x, y, z and the symbols of `masks`. All methods are collective."""
+    """Expressions are as for `Tissue.evaluate`. All methods are collective."""
 
-    def __init__(self, space: Discretisation, masks: Masks) -> None:
-        self._space, self._domain, self._masks = space, space.domain, masks
+    def __init__(self, space: Discretisation, tissue: Tissue) -> None:
+        self._space, self._domain, self._tissue = space, space.domain, tissue
         self._rule = gauss(space.domain.shape, space.degree + 2)
         linear = shapes.equispaced(space.domain.shape, 1)
         self._from_parent, self._to_parent = (
@@ -115,8 +114,9 @@ class Patches:
         domain = self._domain
         inside = domain.just_inside(rule.points)
         points = nodes[:, :1] + shapes.basis(domain.element, inside) @ (nodes - nodes[:, :1])
-        known = at_points(points) | {s: mask[cells, None] for s, mask in self._masks.items()}
-        weighted = evaluate(expression, known) * self._weights(nodes, rule)
+        weighted = self._tissue.evaluate(expression, Spots(points, cells)) * self._weights(
+            nodes, rule
+        )
         with np.errstate(invalid="ignore"):
             moments = weighted @ shapes.basis(self._space.element, rule.points)
         return moments, np.abs(weighted).sum(axis=1)
@@ -132,7 +132,9 @@ class Patches:
         """Of each piece: the lower and the upper bound, and whether a jump may cross it."""
         low, high = (functools.reduce(f, nodes.swapaxes(0, 1)) for f in (np.minimum, np.maximum))
         margin = 1e-9 * (high - low)  # a jump along a facet does not cross the cell
-        boxes: dict[sympy.Symbol, Any] = {s: (1.0 * m[cells],) * 2 for s, m in self._masks.items()}
+        masks, data = self._tissue.cell_masks, self._tissue.data
+        boxes: dict[sympy.Symbol, Any] = {s: (1.0 * m[cells],) * 2 for s, m in masks.items()}
+        boxes |= {s: data[s].bounds(Spots(nodes, cells)) for s in expression.free_symbols & {*data}}
         boxes |= zip(
             COORDINATES, zip((low + margin).T, (high - margin).T, strict=True), strict=True
         )

@@ -1,6 +1,7 @@
 """Parameters, diffusion and formulas at reference points of the cells, regions included."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import sympy
 from ..case.equations import Diffusion, Equations, is_condition
 from ..case.schema import Case
 from ..case.term import Term
+from ..data.datum import Datum, Spots
+from ..data.sources import Sources
 from ..errors import InputError, located
 from ..formulas.symbolic import COORDINATES, T, at_points, evaluate, has_jumps
 from ..geometry import fibres, shapes
@@ -21,9 +24,19 @@ type Values = dict[sympy.Symbol, Any]
 
 class Tissue:
     def __init__(
-        self, case: Case, equations: Equations, domain: Domain, *, may_miss_regions: bool = False
+        self,
+        case: Case,
+        equations: Equations,
+        domain: Domain,
+        sources: Sources,
+        *,
+        may_miss_regions: bool = False,
     ) -> None:
         self.equations, self.domain = equations, domain
+        self.data: dict[sympy.Symbol, Datum] = {}
+        for name, source in sources.items():
+            with located(f"data.{name}"):
+                self.data[sympy.Symbol(name)] = source(domain)
         self._may_miss_regions = may_miss_regions
         self._regions = []
         for index, (region, terms) in enumerate(zip(case.region, equations.regions, strict=True)):
@@ -39,7 +52,7 @@ class Tissue:
             overridden = any(symbol in terms.parameters for _, terms in self._regions)
             if not overridden and term.expression.free_symbols <= self.constants.keys():
                 self.constants[symbol] = float(term.values(self.constants))
-        self.varying = {*COORDINATES, *equations.parameters} - self.constants.keys()
+        self.varying = {*COORDINATES, *self.data, *equations.parameters} - self.constants.keys()
         if equations.fibres and len(equations.fibres) < domain.ambient_dimension:
             raise InputError(f"mesh.fibres: give {domain.ambient_dimension} components.")
         if equations.anisotropic and not equations.fibres and domain.fibres is None:
@@ -49,28 +62,59 @@ class Tissue:
     def places(self) -> Places:
         return Places(self.domain, self._holds, may_be_empty=self._may_miss_regions)
 
+    def with_datum(self, symbol: sympy.Symbol, datum: Datum) -> "Tissue":
+        other = copy.copy(self)
+        other.data = self.data | {symbol: datum}
+        return other
+
+    def at(self, spots: Spots, needed: Collection[sympy.Symbol]) -> Values:
+        """The coordinates, and those of the data that are needed."""
+        values = at_points(spots.positions)
+        for symbol in (symbol for symbol in self.data if symbol in needed):
+            with located(f"data.{symbol}"):
+                values[symbol] = self.data[symbol].at(spots)
+                if not (is_finite := np.isfinite(values[symbol])).all():
+                    place = ", ".join(f"{x:.4g}" for x in spots.positions[~is_finite][0])
+                    raise InputError(f"it is NaN or infinite at ({place}). Put a number there.")
+        return values
+
+    def evaluate(self, expression: sympy.Expr, spots: Spots) -> np.ndarray:
+        """Of an expression in the coordinates, the data and `cell_masks`: (cells, points)."""
+        masks = {symbol: mask[spots.cells, None] for symbol, mask in self.cell_masks.items()}
+        values = evaluate(expression, self.at(spots, expression.free_symbols) | masks)
+        return np.broadcast_to(values, spots.positions.shape[:-1])
+
+    def spots(self, reference: np.ndarray, cells: Cells) -> Spots:
+        return Spots(self.domain.points(reference, cells), cells, reference)
+
+    def fingerprints(self, reference: np.ndarray) -> dict[str, str]:
+        """Of the data: of their sources, or else of their values at these points. Collective."""
+        return {
+            symbol.name: datum.fingerprint
+            or self.domain.fingerprint(self.sample(Term(f"data.{symbol}", symbol), reference))
+            for symbol, datum in self.data.items()
+        }
+
     def _holds(self, condition: str, points: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
         term = self.equations.conditions[condition]
-        if cells is None:
-            return self._truth(self.equations.expanded(term).expression, points, {})
-        masks = {symbol: mask[cells, None] for symbol, mask in self.cell_masks.items()}
-        return self._truth(self.in_coordinates(term), points, masks)
-
-    @staticmethod
-    def _truth(expression: sympy.Expr, points: np.ndarray, masks: Values) -> np.ndarray:
-        truth = evaluate(expression, at_points(points) | masks) != 0
-        return np.broadcast_to(truth, points.shape[:-1]).copy()
+        with collectively(self.domain.comm):
+            if cells is not None:
+                return self.evaluate(self.in_coordinates(term), Spots(points, cells)) != 0
+            expression = self.equations.expanded(term).expression
+            spots = Spots(points[:, None], slice(None), self.domain.centre)
+            truth = evaluate(expression, self.at(spots, expression.free_symbols)) != 0
+            return np.broadcast_to(truth, (len(points), 1))[:, 0].copy()
 
     def holds(self, expression: sympy.Expr, reference: np.ndarray) -> np.ndarray:
-        """Where an expression in the coordinates and `cell_masks` is not 0: (cells, points)."""
+        """Where an expression for `evaluate` is not 0: (cells, points). Collective."""
         truth = np.empty((self.domain.local_cells, len(reference)), bool)
-        for cells in self.domain.chunks(len(reference), len(truth)):
-            masks = {symbol: mask[cells, None] for symbol, mask in self.cell_masks.items()}
-            truth[cells] = self._truth(expression, self.domain.points(reference, cells), masks)
+        with collectively(self.domain.comm):
+            for cells in self.domain.chunks(len(reference), len(truth)):
+                truth[cells] = self.evaluate(expression, self.spots(reference, cells)) != 0
         return truth
 
     def in_coordinates(self, term: Term) -> sympy.Expr:
-        """The term in x, y, z, t and the symbols of `cell_masks`."""
+        """The term in x, y, z, t, the data and the symbols of `cell_masks`."""
         return self.equations.by_region(term, list(self.cell_masks)[: len(self._regions)])
 
     def volume(self, part: int | str) -> sympy.Expr:
@@ -86,11 +130,15 @@ class Tissue:
     def is_bounded(self, term: Term) -> bool:
         return self.equations.is_bounded(term, self.domain.bounding_box)
 
-    def values(self, reference: np.ndarray, cells: Cells, t: float = 0.0) -> Values:
-        """Every symbol of space and time, as an array that broadcasts to (cells, points)."""
-        values: Values = {**at_points(self.domain.points(reference, cells)), **self.constants, T: t}
+    def values(self, reference: np.ndarray, cells: Cells, *terms: Term, t: float = 0.0) -> Values:
+        """The symbols of space and time, as arrays that broadcast to (cells, points).
+
+        Given `terms`, only those that they need.
+        """
+        needed = self.equations.needed_by(*terms) if terms else self.varying
+        values: Values = {**self.at(self.spots(reference, cells), needed), **self.constants, T: t}
         for symbol, term in self.equations.parameters.items():
-            if symbol not in self.constants:
+            if symbol not in self.constants and symbol in needed:
                 overrides = [(mask, terms.parameters.get(symbol)) for mask, terms in self._regions]
                 values[symbol] = self._by_region(term, overrides, values, cells)
         return values
@@ -135,7 +183,7 @@ class Tissue:
         """(cells, points). Collective."""
         points = self.sided(reference, term)
         return self.tabulate(
-            lambda cells: term.values(self.values(points, cells, t)), (len(points),)
+            lambda cells: term.values(self.values(points, cells, term, t=t)), (len(points),)
         )
 
     def uniform_diffusion(self, field: str) -> float | None:
@@ -154,7 +202,8 @@ class Tissue:
             nodal = self.domain.fibres is not None and self.domain.fibres.shape[1] > 1
             if nodal or not self.domain.affine:
                 return False
-        return not any(term.expression.free_symbols & self.varying for term in terms)
+        cellwise = {symbol for symbol, datum in self.data.items() if datum.is_cellwise}
+        return not any(term.expression.free_symbols & self.varying - cellwise for term in terms)
 
     def diffusivities(self, field: str, reference: np.ndarray, cells: Cells) -> list[np.ndarray]:
         """Along and across the fibres: (cells, points) each."""
@@ -162,7 +211,7 @@ class Tissue:
         terms = [
             t for part in self.equations.diffusions_of(field) for t in (part.along, part.across)
         ]
-        values = self.values(self.sided(reference, *terms), cells)
+        values = self.values(self.sided(reference, *terms), cells, *terms)
         result = []
         for kind in ("along", "across"):
             overrides = [
@@ -183,7 +232,9 @@ class Tissue:
         domain = self.domain
         vectors = np.zeros((len(domain.cell_numbers[cells]), len(reference), 3))
         if self.equations.fibres or domain.fibres is None:
-            values = self.values(self.sided(reference, *self.equations.fibres), cells)
+            values = self.values(
+                self.sided(reference, *self.equations.fibres), cells, *self.equations.fibres
+            )
             for axis, term in enumerate(self.equations.fibres):
                 vectors[..., axis] = term.values(values)
         else:

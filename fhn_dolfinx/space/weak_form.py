@@ -62,7 +62,7 @@ class WeakForm:
         w, z, n = self._w, self._z, self._normal
         diffusion, ds = self._diffusion(field, on_facets=True), self._ds(patches)
         parts = [
-            forms.robin(w, z, diffusion, self.expression(patch.term.expression), n, ds(index))
+            forms.robin(w, z, diffusion, self._on_facets(patch), n, ds(index))
             for index, patch in enumerate(patches)
         ]
         if penalty:
@@ -78,7 +78,7 @@ class WeakForm:
         patches = [p for p in patches if (T not in p.term.expression.free_symbols) == steady]
         ds = self._ds(patches)
         return _total(
-            forms.flux(self._z, self.expression(patch.term.expression), ds(index))
+            forms.flux(self._z, self._on_facets(patch), ds(index))
             for index, patch in enumerate(patches)
         )
 
@@ -90,6 +90,20 @@ class WeakForm:
 
     def expression(self, expression: sympy.Expr) -> Expr:
         return forms.to_ufl(expression, self._symbol, self._mesh)
+
+    def _on_facets(self, patch: Patch) -> Expr:
+        """Data are interpolated in each cell, through nodes that lie on its facets too."""
+        variant = basix.LagrangeVariant.gll_warped
+        element = basix.ufl.element("DG", self._domain.shape, self._space.degree, variant)
+        needed, points = patch.term.expression.free_symbols, element.basix_element.points
+        data = {
+            symbol: self._function(element, self._tissue.sample(Term(symbol.name, symbol), points))
+            for symbol in self._tissue.data
+            if symbol in needed
+        }
+        return forms.to_ufl(
+            patch.term.expression, lambda s: data[s] if s in data else self._symbol(s), self._mesh
+        )
 
     def _symbol(self, symbol: sympy.Symbol) -> Expr:
         tissue = self._tissue

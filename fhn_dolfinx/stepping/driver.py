@@ -1,6 +1,6 @@
 """The one time loop."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -71,7 +71,7 @@ class Driver:
                 "or set time.allow_unstable = true to watch it blow up."
             )
 
-    def run(self) -> Iterator[Step]:
+    def run(self) -> Generator[Step]:
         try:
             for segment in segments(self._case.stimulus, self._case.time.end):
                 if segment.end < self.t or same_time(segment.end, self.t):
@@ -88,6 +88,15 @@ class Driver:
             ) from error
         except RunError as error:
             raise RunError(f"after t = {self.t:.6g}, {error}") from error
+
+    def start_again(self, state: np.ndarray) -> None:
+        """From another state, at the present time. `run` must be called anew."""
+        self.history.forget()
+        self.history[0][:] = state
+        self._system.kinetics.last_evaluated_at(state)
+        if jumps := self._system.kinetics.jumps:
+            jumps.kinks[:] = 0
+        self.stepper.memory.clear()
 
     def _remedy(self) -> str:
         if self._case.time.tolerance:

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from ..case.schema import Time
 from .blow_up import Growth
 from .grids import Grid, Segment
@@ -23,24 +25,38 @@ class FixedSteps:
 
     def cross(self, segment: Segment, t: float, history: History) -> Iterator[Step]:
         scheme, grid = self._scheme, self.grid(segment.start, segment.end)
-        done = grid.index_of(t) if len(history) > 1 else None
-        # A run that goes on to a later end may find itself on another grid.
-        if not done or abs(grid.size(done - 1) + history.offsets[1]) > 1e-9 * grid.size(0):
-            history.forget()
+        done = grid.index_of(t)
+        if done is None:  # a run that goes on to a later end may find itself on another grid
             grid, done = self.grid(t, segment.end), 0
+        if not done or (
+            len(history) > 1 and abs(grid.size(done - 1) + history.offsets[1]) > 1e-9 * grid.size(0)
+        ):
+            history.forget()
+        in_pairs = grid.paired or scheme.in_pairs
 
         def step(index: int, age: int = 0) -> Step:
-            level = index % 2 == 0 or index == grid.count or not (grid.paired or scheme.in_pairs)
+            level = index % 2 == 0 or index == grid.count or not in_pairs
             return Step(grid.time(index), grid.size(index - 1), scheme.order, history, age, level)
 
-        if done == 0 and scheme.start_steps:
-            done = scheme.start_steps
-            times = [grid.time(index) for index in range(done + 1)]
-            scheme.start(history, times, [grid.size(index) for index in range(done)])
-            self._growth.check(history)
-            yield from (step(index, age=done - index) for index in range(1, done + 1))
+        count = scheme.start_steps if len(history) == 1 else 0
+        # Where the start does not fit into the grid, it takes place within a step.
+        while (
+            count and done < grid.count and (done + count > grid.count or (in_pairs and done % 2))
+        ):
+            times = np.linspace(grid.time(done), grid.time(done + 1), count + 1).tolist()
+            self._start(history, times, [grid.size(done) / count] * count)
+            yield step(done := done + 1)
+        if count and done < grid.count:
+            indices = range(done, (done := done + count) + 1)
+            self._start(history, [*map(grid.time, indices)], [*map(grid.size, indices[:-1])])
+            yield from (step(index, age=done - index) for index in indices[1:])
         for index in range(done + 1, grid.count + 1):
             corrects, size = index % 2 == 0 or index == grid.count, grid.size(index - 1)
             scheme.accept(history, scheme.advance(history, grid.time(index), size, corrects), size)
             self._growth.check(history)
             yield step(index)
+
+    def _start(self, history: History, times: list[float], sizes: list[float]) -> None:
+        history.forget()
+        self._scheme.start(history, times, sizes)
+        self._growth.check(history)

@@ -32,7 +32,9 @@ _CAUTION = 0.5
 _LEAST_GAIN = 0.15  # see `Yardstick.gain`. With less, a rough node would fail its next step anyway
 # The cells that a front is taken to cross in a short step. Long steps that are cut correct it.
 _FIRST_PACE, _LEAST_PACE, _MOST_PACE, _EASING = 0.3, 0.03, 1.5, 0.9
-_OVERLAP = 0.35  # times the length that diffusion covers in the long step; a cell at least
+# Times √(γ × the long step), and a cell at least. Over that, its solve spreads an error to 1/e.
+_OVERLAP = 0.7
+_FAILED_OVERLAP = 0.35  # the same for each doubling of an error that is too large
 
 
 class LongSteps:
@@ -127,11 +129,12 @@ class LongSteps:
         """It covers all that the step cannot vouch for."""
         errors, self.bends = self._differences(step.history, step.order)
         errors = np.maximum(errors, min(self.memory["gain"], 1) * self.bends)
-        overlap = max(_OVERLAP * math.sqrt(step.size * self._system.diffusion_rate), TOUCHING)
+        spread = math.sqrt(step.size * self._system.diffusion_rate)
+        overlap, around_failure = max(_OVERLAP * spread, TOUCHING), _FAILED_OVERLAP * max(spread, 1)
         reaches = np.float32(overlap) * (core | (errors > 1))
         # What has gone wrong outside the core has also misled its neighbours.
         failed = np.flatnonzero((errors > 2) & ~core)
-        reaches[failed] = max(overlap, _OVERLAP) * np.log2(errors[failed])
+        reaches[failed] = np.maximum(overlap, around_failure * np.log2(errors[failed]))
         return self.neighbourhoods.window(self.neighbourhoods.cells_around(reaches))
 
     def _differences(

@@ -38,7 +38,7 @@ def write_checkpoint(
     nodal: Mapping[str, np.ndarray | list[np.ndarray]],
 ) -> None:
     """The last checkpoint stays whole until the new one is. Arrays have two axes or more."""
-    comm, size = layout.space.comm, layout.space.global_size
+    comm, size = layout.space.comm, layout.size
     shapes = {name: (len(values), *values[0].shape[:-1], size) for name, values in nodal.items()}
     with ExitStack() as stack:
         draft = on_root(comm, lambda: stack.enter_context(drafting(folder / CHECKPOINT)))
@@ -146,7 +146,7 @@ class Checkpoint:
         layout, space = self._layout, self._layout.space
         values = np.empty((*shape, space.size))
         for row, index in enumerate(np.ndindex(shape)):
-            start = place + 8 * row * space.global_size
+            start = place + 8 * row * layout.size
             slab = read_slabs(space.comm, self._path, start, layout.nodes.count)
             values[index] = layout.node_values(slab)
         return values

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..case.schema import Case
 from ..space.discretisation import Discretisation
+from ..space.tissue import Tissue
 from .record import flattened
 
 LABELS = "the fingerprint of the mesh's tags and fibres"
@@ -22,9 +23,11 @@ def space_identity(space: Discretisation) -> dict[str, Any]:
     }
 
 
-def identity_of(case: Case, space: Discretisation, points: dict[str, np.ndarray]) -> dict[str, Any]:
+def identity_of(
+    case: Case, space: Discretisation, tissue: Tissue, points: dict[str, np.ndarray]
+) -> dict[str, Any]:
     """What a restart must leave as it is. Files may move: their content is compared."""
-    tables, fibres = case.as_dict(), case.mesh.fibres
+    tables, fibres = case.as_record(), case.mesh.fibres
     measured = ("every", "fields", "probe_every", "activation", "repolarisation", "tips")
     output = {key: tables["output"].get(key) for key in measured}
     for key in ("file", "voltage", "stimulus"):
@@ -33,6 +36,8 @@ def identity_of(case: Case, space: Discretisation, points: dict[str, np.ndarray]
         **space_identity(space),
         LABELS: space.domain.labels_fingerprint(),
         "the fingerprint of model.file": case.kinetics.fingerprint,
+        "the fingerprint of data": tissue.fingerprints(space.rule.points),
+        "mesh.periodic": sorted(case.mesh.periodic or ()) or None,
         "mesh.fibres": fibres if isinstance(fibres, list) else None,
         "space": {key: value for key, value in tables["space"].items() if key != "degree"},
         "the order of the fields": list(case.fields),
@@ -43,4 +48,4 @@ def identity_of(case: Case, space: Discretisation, points: dict[str, np.ndarray]
 
 def keys_at_default(case: Case) -> set[str]:
     changed = dict(flattened(case.model_dump(exclude_defaults=True)))
-    return dict(flattened(case.as_dict())).keys() - changed.keys()
+    return dict(flattened(case.as_record())).keys() - changed.keys()

@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..geometry.halo import Halo
 from ..parallel import Route
 from ..space.discretisation import Discretisation
 
@@ -29,10 +30,15 @@ class Ordering:
 
 
 class Layout:
-    """Cells go in the input's order, and nodes in the order in which those cells first use them."""
+    """Cells go in the input's order, and nodes in the order in which those cells first use them.
+
+    A node on a periodic seam stands once for each face, as in the public space.
+    """
 
     def __init__(self, space: Discretisation) -> None:
-        self.space = space
+        self.space, self._index_map = space, space.public_space.dofmap.index_map
+        self.size: int = self._index_map.size_global
+        self._owned = self._index_map.size_local
 
     @cached_property
     def cells(self) -> Ordering:
@@ -41,23 +47,41 @@ class Layout:
 
     @cached_property
     def nodes(self) -> Ordering:
-        space, width = self.space, self.space.element.dim
+        space, width, index_map = self.space, self.space.element.dim, self._index_map
         bound = space.domain.global_cells * width
-        first_use = np.full(space.size, bound)
+        first_use = np.full(len(space.public_nodes), bound)
         uses = space.domain.cell_numbers[:, None] * width + np.arange(width)
-        np.minimum.at(first_use, space.dofs.ravel(), uses.ravel())
-        index_map = space.function_space.dofmap.index_map
+        np.minimum.at(first_use, space.public_dofs.ravel(), uses.ravel())
         to_owners = Route(space.comm, np.asarray(index_map.owners))
         shared = to_owners.send(np.asarray(index_map.ghosts)) - index_map.local_range[0]
-        np.minimum.at(first_use, shared, to_owners.send(first_use[space.owned :]))
-        return Ordering(space.comm, first_use[: space.owned], bound)
+        np.minimum.at(first_use, shared, to_owners.send(first_use[self._owned :]))
+        return Ordering(space.comm, first_use[: self._owned], bound)
+
+    @cached_property
+    def _halo(self) -> Halo:
+        return Halo(self.space.comm, self._index_map)
 
     def node_slab(self, values: np.ndarray) -> np.ndarray:
-        return self.nodes.to_slab(values[: self.space.owned])
+        if self.space.domain.joined_faces:  # a copy of an owned node may be a ghost
+            self.space.halo.update(values := values.copy())
+        return self.nodes.to_slab(values.take(self.space.public_nodes[: self._owned]))
 
     def node_values(self, slab: np.ndarray) -> np.ndarray:
-        """The inverse of `node_slab`, with ghosts."""
-        values = np.empty(self.space.size, slab.dtype)
-        values[: self.space.owned] = self.nodes.from_slab(slab)
-        self.space.halo.update(values)
+        """The inverse of `node_slab`."""
+        return self.space.from_public(self._public_values(slab))
+
+    def _public_values(self, slab: np.ndarray) -> np.ndarray:
+        values = np.empty(len(self.space.public_nodes), slab.dtype)
+        values[: self._owned] = self.nodes.from_slab(slab)
+        self._halo.update(values)
         return values
+
+    def points(self, reference: np.ndarray) -> np.ndarray:
+        """The slab of the nodes' positions, if they have these reference coordinates."""
+        return self.nodes.to_slab(self.space.public_positions(reference)[: self._owned])
+
+    def connectivity(self, order: np.ndarray) -> np.ndarray:
+        """The slab of the cells, with their nodes in this order."""
+        numbers = self._public_values(self.nodes.start + np.arange(self.nodes.count))
+        owned = self.space.public_dofs[: self.space.domain.owned_cells]
+        return self.cells.to_slab(numbers[owned[:, order]])

@@ -9,7 +9,6 @@ import numpy as np
 
 from ..geometry.shapes import node_order
 from ..parallel import on_root
-from ..space.discretisation import Discretisation
 from .files import draft_of, lost, synchronise
 from .layout import Layout
 from .slabs import new_file, reserve, write_slabs
@@ -25,10 +24,11 @@ _LAGRANGE_TYPES = {
 
 
 def _datasets(
-    space: Discretisation, names: Sequence[str], frames: int
+    layout: Layout, names: Sequence[str], frames: int
 ) -> dict[str, tuple[tuple[int, ...], str]]:
     """The shape and the type of those that are large."""
-    points, cells = space.global_size, space.domain.global_cells
+    space = layout.space
+    points, cells = layout.size, space.domain.global_cells
     return {
         "Points": ((points, 3), "f8"),
         "Connectivity": ((cells * space.element.dim,), "i8"),
@@ -38,8 +38,8 @@ def _datasets(
     }
 
 
-def series_bytes(space: Discretisation, names: Sequence[str], frames: int) -> int:
-    values = sum(math.prod(shape) for shape, _ in _datasets(space, names, frames).values())
+def series_bytes(layout: Layout, names: Sequence[str], frames: int) -> int:
+    values = sum(math.prod(shape) for shape, _ in _datasets(layout, names, frames).values())
     return 8 * (values + frames * (6 + len(names)))
 
 
@@ -68,13 +68,11 @@ class Series:
         space, layout = self._space, self._layout
         order = np.argsort(node_order("vtk", space.domain.shape, space.element.dim))
         self._places = on_root(self._comm, lambda: self._lay_out(self._reference[order]))
-        nodes, cells, width = layout.nodes, layout.cells, space.element.dim
-        numbers = layout.node_values(nodes.start + np.arange(nodes.count))
-        connectivity = cells.to_slab(numbers[space.dofs[: space.domain.owned_cells, order]])
+        cells, width = layout.cells, space.element.dim
         first_offset = cells.start + (self._comm.rank > 0)
         slabs = {
-            "Points": layout.node_slab(space.node_positions(self._reference)),
-            "Connectivity": connectivity,
+            "Points": layout.points(self._reference),
+            "Connectivity": layout.connectivity(order),
             "Offsets": width * np.arange(first_offset, cells.start + cells.count + 1),
             "Types": np.full(cells.count, _LAGRANGE_TYPES[space.domain.shape], "u1"),
         }
@@ -82,10 +80,10 @@ class Series:
             write_slabs(self._comm, self._target, self._places[name], slab)
 
     def _lay_out(self, reference: np.ndarray) -> dict[str, int]:
-        space, frames = self._space, self._capacity
-        points, cells = space.global_size, space.domain.global_cells
-        datasets = _datasets(space, self._names, frames)
-        with new_file(self._target, series_bytes(space, self._names, frames)) as file:
+        layout, frames = self._layout, self._capacity
+        points, cells = layout.size, self._space.domain.global_cells
+        datasets = _datasets(layout, self._names, frames)
+        with new_file(self._target, series_bytes(layout, self._names, frames)) as file:
             # For readers that do not know VTK's order of a cell's nodes.
             file["Cell/ReferencePoints"] = reference
             root = file.create_group("VTKHDF")
@@ -102,7 +100,7 @@ class Series:
                 steps[name] = np.zeros(frames, int)
             for name in self._names:
                 steps[f"PointDataOffsets/{name}"] = points * np.arange(frames)
-            return {name: reserve(root, name, *layout) for name, layout in datasets.items()}
+            return {name: reserve(root, name, *form) for name, form in datasets.items()}
 
     def reopen(self, frames: int) -> None:
         """Keep the first `frames`. If the capacity has changed, they move to a new file."""
@@ -127,7 +125,7 @@ class Series:
         on_root(self._comm, self._publish)
 
     def _copy_frames(self) -> None:
-        count = len(self.times) * self._space.global_size
+        count = len(self.times) * self._layout.size
         with h5py.File(self._path, "r", locking=False) as old, self._target.open("r+b") as new:
             for key in (f"PointData/{name}" for name in self._names):
                 new.seek(self._places[key])
@@ -135,7 +133,7 @@ class Series:
                     new.write(old["VTKHDF"][key][start : min(start + _COPIED_AT_ONCE, count)].data)
 
     def append(self, t: float, arrays: Sequence[np.ndarray]) -> None:
-        before = 8 * len(self.times) * self._space.global_size
+        before = 8 * len(self.times) * self._layout.size
         for name, values in zip(self._names, arrays, strict=True):
             place = self._places[f"PointData/{name}"] + before
             write_slabs(self._comm, self._target, place, self._layout.node_slab(values))

@@ -54,7 +54,7 @@ class FieldMaker:
     def field(self, row: int, name: str) -> Field:
         case, equations = self._case, self._equations
         rate, symbol = equations.reaction[name], equations.fields[name]
-        dirichlet = Dirichlet(self._space, self._conditions[name]["value"])
+        dirichlet = Dirichlet(self._space, self._tissue, self._conditions[name]["value"])
         is_nodal = self._space.collocated or case.space.reaction == "nodal"
         solver = None
         if self._needs_mass(name) or not (

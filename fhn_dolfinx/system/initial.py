@@ -56,7 +56,7 @@ def initial_state(system: System, tissue: Tissue, stored: Mapping[str, np.ndarra
     system.impose(state, 0.0)
     for field in system.fields:
         if field.name in given:
-            _start_from(system, tissue, field, given[field.name], state[field.row])
+            project(system, tissue, field, given[field.name], 0.0, state[field.row])
         elif field.name in stored:
             state[field.row] = stored[field.name]
         else:
@@ -66,13 +66,18 @@ def initial_state(system: System, tissue: Tissue, stored: Mapping[str, np.ndarra
     return state
 
 
-def _start_from(system: System, tissue: Tissue, field: Field, term: Term, out: np.ndarray) -> None:
+def project(
+    system: System, tissue: Tissue, field: Field, term: Term, t: float, out: np.ndarray
+) -> None:
+    """`out` comes with the Dirichlet values, and is 0 elsewhere."""
     if not term.expression.free_symbols - tissue.constants.keys():
         return _project_constant(system, field, float(term.values(tissue.constants)), out)
     points = tissue.sided(system.space.rule.points, term)
-    load = _load(system.space, lambda cells: term.values(tissue.values(points, cells)))
-    at_start = substituted(tissue.in_coordinates(term), {T: sympy.S.Zero})
-    load += Patches(system.space, tissue.cell_masks).missed(at_start)[0]
+    load = _load(system.space, lambda cells: term.values(tissue.values(points, cells, term, t=t)))
+    at_start = substituted(
+        tissue.in_coordinates(term), {T: sympy.Float(t, 17) if t else sympy.S.Zero}
+    )
+    load += Patches(system.space, tissue).missed(at_start)[0]
     return _project(system.operator(field), load, out)
 
 
@@ -137,7 +142,7 @@ def _check_rates(system: System, tissue: Tissue, state: np.ndarray) -> None:
     basis = shapes.basis(space.element, space.rule.points)
     with collectively(space.comm):
         for cells in tissue.domain.chunks(len(basis)) if terms else ():
-            values = tissue.values(space.rule.points, cells)
+            values = tissue.values(space.rule.points, cells, *terms)
             if not is_finite:
                 fields = state[:, space.dofs[cells]] @ basis.T
                 values |= dict(zip(equations.fields.values(), fields, strict=True))

@@ -42,7 +42,7 @@ class Sources:
     def __init__(self, case: Case, batches: Batches, tissue: Tissue, weak_form: WeakForm) -> None:
         self._space, self._tissue = batches.space, tissue
         names, equations = list(case.fields), tissue.equations
-        self._patches = Patches(batches.space, tissue.cell_masks)
+        self._patches = Patches(batches.space, tissue)
         self._remainders: list[_Remainder] = []
         self._active: Sequence[bool] = [False] * len(case.stimulus)
         self._always_on = bool(equations.source)

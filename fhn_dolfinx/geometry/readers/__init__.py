@@ -3,17 +3,14 @@
 What could change the geometry, the tags or the fibres is either read or refused by name.
 """
 
-import struct
-import zlib
 from collections.abc import Callable
-from lzma import LZMAError
 from pathlib import Path
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ...errors import InputError, located
+from ...errors import InputError
 from ..arrays import MeshFile
 from . import (
     abaqus,
@@ -32,7 +29,7 @@ from . import (
     vtk_xml,
     xdmf,
 )
-from .scanning import companion
+from .scanning import companion, reading
 
 _READERS: dict[str, Callable[[Path], MeshFile]] = {
     ".msh": gmsh.read,
@@ -50,6 +47,7 @@ _READERS: dict[str, Callable[[Path], MeshFile]] = {
     ".ply": ply.read,
     ".stl": stl.read,
 }
+MASKS = (".png", ".tif", ".tiff", ".bmp", ".npy", ".vti")  # `images` reads these
 _XDMF = (".xdmf", ".xmf")
 # Files that have no nodes of their own, and use the numbers of a mesh's nodes or cells.
 _ADDENDA: dict[str, Callable[[Path, MeshFile], MeshFile]] = {
@@ -59,11 +57,6 @@ _ADDENDA: dict[str, Callable[[Path, MeshFile], MeshFile]] = {
     **dict.fromkeys((".axi", ".ortho"), tetgen.read_fibres),
     **dict.fromkeys((".xml", ".xml.gz"), dolfin_xml.read_addendum),
 }
-# How parsing code trips over what it has not foreseen.
-_SYMPTOMS = (
-    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, StopIteration),
-    *(OSError, EOFError, RuntimeError, struct.error, zlib.error, LZMAError),
-)
 
 
 def _suffix(path: Path) -> str:
@@ -86,21 +79,8 @@ def read(path: Path, comm: MPI.Comm, main: MeshFile | None = None) -> MeshFile:
 
     Given the `main` mesh, this may be a file that only adds to it.
     """
-    with located(path):
-        if not path.is_file():
-            raise InputError("there is no such file. Paths are relative to the case file.")
-        try:
-            with np.errstate(all="ignore"):
-                file = _parsed(path, comm, main)
-        except MemoryError as error:
-            raise InputError(
-                "it does not fit into the memory, or a size in it is wrong."
-            ) from error
-        except _SYMPTOMS as error:
-            raise InputError(
-                f"its content is not laid out as this program knows {_suffix(path)} files. If it "
-                "is complete and opens elsewhere, save it there as .vtu. If not, export it again."
-            ) from error
+    with reading(path, ".vtu"):
+        file = _parsed(path, comm, main)
         if file.points.ndim != 2 or not 1 <= file.points.shape[1] <= 3:
             raise InputError("its nodes do not have one to three coordinates. Export it again.")
         if file.points.shape[1] < 3 or file.points.dtype != float:
@@ -119,5 +99,5 @@ def _parsed(path: Path, comm: MPI.Comm, main: MeshFile | None) -> MeshFile:
     if suffix in _ADDENDA:
         raise InputError("it only adds to a mesh. Name the mesh in mesh.file, and it in mesh.data.")
     raise InputError(
-        f'unknown mesh format "{suffix}". Use one of {", ".join([*_XDMF, *_READERS])}.'
+        f'unknown mesh format "{suffix}". Use one of {", ".join([*_XDMF, *_READERS, *MASKS])}.'
     )

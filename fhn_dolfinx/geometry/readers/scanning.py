@@ -2,16 +2,46 @@
 
 import codecs
 import re
+import struct
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from lzma import LZMAError
 from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, located
 from ...process.text import decode, read_bytes, read_text, wide_encoding
 from ..arrays import Block
+
+# How parsing code trips over what it has not foreseen.
+_SYMPTOMS = (
+    *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, StopIteration),
+    *(OSError, EOFError, RuntimeError, struct.error, zlib.error, LZMAError),
+)
+
+
+@contextmanager
+def reading(path: Path, safe_suffix: str) -> Iterator[None]:
+    """Whatever goes wrong names the file, and a remedy."""
+    with located(path):
+        if not path.is_file():
+            raise InputError("there is no such file. Paths are relative to the case file.")
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        except MemoryError as error:
+            raise InputError(
+                "it does not fit into the memory, or a size in it is wrong."
+            ) from error
+        except _SYMPTOMS as error:
+            raise InputError(
+                f"its content is not laid out as this program knows {path.suffix} files. If it is "
+                f"complete and opens elsewhere, save it there as {safe_suffix}. If not, export it "
+                "again."
+            ) from error
 
 
 def truncated(what: str) -> InputError:

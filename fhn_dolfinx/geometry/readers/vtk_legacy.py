@@ -36,7 +36,7 @@ _WIDTHS = {
 }
 
 
-class _Stream:
+class Stream:
     def __init__(self, data: bytes) -> None:
         signature, _title, mode, self._data = (data + b"\n\n\n").split(b"\n", 3)
         if b"vtk" not in signature.lower() or mode.strip().upper() not in (b"ASCII", b"BINARY"):
@@ -152,7 +152,7 @@ class _Stream:
 
 
 def read(path: Path) -> MeshFile:
-    stream = _Stream(plain_bytes(path))
+    stream = Stream(plain_bytes(path))
     points, types = np.empty((0, 3)), None
     cells: dict[str, tuple[np.ndarray, np.ndarray]] = {}
     data: dict[str, Arrays] = {"POINT_DATA": {}, "CELL_DATA": {}, "DATASET": {}}

@@ -42,15 +42,19 @@ _INFLATERS: dict[str, Callable[[bytes, int], bytes]] = {
 }
 
 
-def read(path: Path, *, is_piece: bool = False) -> MeshFile:
+def opened(path: Path) -> tuple[ElementTree.Element, "Decoder"]:
     markup, marker, appendix = plain_bytes(path).partition(b"<AppendedData")
     root = parsed(decode(markup) + ("</VTKFile>" if marker else ""))
+    return root, Decoder(root, appendix)
+
+
+def read(path: Path, *, is_piece: bool = False) -> MeshFile:
+    root, decoder = opened(path)
     kind = root.get("type", "no VTK data")
     if kind in ("PUnstructuredGrid", "PPolyData") and not is_piece:
         return joined([_source(path, piece.get("Source", "")) for piece in root.iter("Piece")])
     if kind not in ("UnstructuredGrid", "PolyData"):
         raise InputError(f"it holds {kind[:40]}. Save it as an unstructured grid.")
-    decoder = _Decoder(root, appendix)
     return joined([_piece(piece, decoder) for piece in root.iter("Piece")])
 
 
@@ -61,7 +65,7 @@ def _source(path: Path, name: str) -> MeshFile:
         return read(other, is_piece=True)
 
 
-def _piece(piece: ElementTree.Element, decoder: "_Decoder") -> MeshFile:
+def _piece(piece: ElementTree.Element, decoder: "Decoder") -> MeshFile:
     def arrays(parent: str) -> Arrays:
         found: Arrays = {}
         for element in piece.findall(f"{parent}/DataArray"):
@@ -95,7 +99,7 @@ def _piece(piece: ElementTree.Element, decoder: "_Decoder") -> MeshFile:
     return file
 
 
-class _Decoder:
+class Decoder:
     def __init__(self, root: ElementTree.Element, appendix: bytes) -> None:
         self._order = ">" if root.get("byte_order") == "BigEndian" else "<"
         self._header = "u8" if root.get("header_type") == "UInt64" else "u4"

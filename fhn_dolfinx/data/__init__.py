@@ -1,0 +1,1 @@
+"""The names of a case's `[data]` table, as values in space."""

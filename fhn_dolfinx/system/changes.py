@@ -1,0 +1,106 @@
+"""A state with some of its fields replaced."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import dolfinx
+import numpy as np
+import sympy
+
+from ..case.term import Term
+from ..data.sources import of_object
+from ..errors import InputError, located, suggestion, warn
+from ..parallel import collectively
+from ..space.discretisation import Discretisation
+from ..space.tissue import Tissue
+from .fields import Field
+from .initial import project
+from .system import System
+
+
+def changed_state(
+    system: System, tissue: Tissue, state: np.ndarray, t: float, changes: Mapping[str, Any]
+) -> np.ndarray:
+    """Formulas see the fields as they were. Collective."""
+    fields, new = {field.name: field for field in system.fields}, state.copy()
+    if len({*system.comm.allgather(tuple(changes))}) > 1:
+        raise InputError("name the same fields on every rank.")
+    for name, given in changes.items():
+        if name not in fields:
+            raise InputError(f'no field "{name}". {suggestion(name, fields)}')
+        values = new[fields[name].row]
+        values[:] = _values(system, tissue, fields[name], given, state, t)
+        if system.comm.allreduce(not np.isfinite(values).all()):
+            raise InputError(f"{name}: it is NaN or infinite in places. Put numbers there.")
+    system.impose(new, t)
+    return new
+
+
+def _values(
+    system: System, tissue: Tissue, field: Field, given: Any, state: np.ndarray, t: float
+) -> np.ndarray:
+    space = system.space
+    if _is_in(space, given):
+        vector = given.copy()
+        vector.x.scatter_forward()
+        return space.from_public(vector.x.array)
+    if isinstance(given, str | numbers.Real):
+        with collectively(space.comm):
+            term = tissue.equations.of_state(
+                field.name, given if isinstance(given, str) else float(given)
+            )
+        if term.expression.free_symbols & {own.symbol for own in system.fields}:
+            return _at_nodes(system, tissue, term, state, t)
+    else:
+        with located(field.name):
+            _check_object(space, given)
+            datum = of_object(given, space.comm, space.domain.mesh)(space.domain)
+        symbol = sympy.Symbol(f"_{field.name}")
+        tissue, term = tissue.with_datum(symbol, datum), Term(field.name, symbol)
+    values = np.zeros(space.size)
+    if field.dirichlet.exists:
+        values[field.dirichlet.nodes] = field.dirichlet.values(t)
+    project(system, tissue, field, term, t, values)
+    return values
+
+
+def _is_in(space: Discretisation, given: Any) -> bool:
+    if not isinstance(given, dolfinx.fem.Function):
+        return False
+    own, other = space.public_space, given.function_space
+    is_alike = other.mesh is own.mesh and other.ufl_element() == own.ufl_element()
+    return not space.comm.allreduce(
+        not (is_alike and np.array_equal(other.dofmap.list, own.dofmap.list))
+    )
+
+
+def _check_object(space: Discretisation, given: Any) -> None:
+    if not (isinstance(given, np.ndarray) or callable(given)):
+        raise InputError("give a formula, a NumPy array, a callable or a dolfinx.fem.Function.")
+    if space.comm.allreduce(
+        np.shape(given) != space.public_nodes.shape if isinstance(given, np.ndarray) else True
+    ):
+        return
+    advice = (
+        "An array is a regular grid. For values at the nodes, pass the Function that holds them."
+    )
+    if space.domain.ambient_dimension > 1 or space.comm.size > 1:
+        raise InputError(advice)
+    if space.degree > 1:
+        warn(f"set_state: {advice}")
+
+
+def _at_nodes(
+    system: System, tissue: Tissue, term: Term, state: np.ndarray, t: float
+) -> np.ndarray:
+    """Not projected, so that a node which the formula leaves alone keeps its value."""
+    space, points = system.space, tissue.sided(system.space.element.points, term)
+    used = [field for field in system.fields if field.symbol in term.expression.free_symbols]
+
+    def in_cells(cells: slice) -> np.ndarray:
+        known = {field.symbol: state[field.row][space.dofs[cells]] for field in used}
+        return term.values(tissue.values(points, cells, term, t=t) | known)
+
+    values = tissue.tabulate(in_cells, (len(points),))[: space.domain.owned_cells]
+    return space.summed(values) / space.summed(np.ones(1))
