@@ -15,6 +15,7 @@ dependencies:
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2
+  - pillow>=10.1
   - psutil>=5.9
   - pydantic>=2.9
   - rich>=13

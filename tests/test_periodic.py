@@ -47,7 +47,7 @@ def unit_box(shape, cells):
 )
 def test_order_in_space(shape, degree):
     size = SHAPES[shape]
-    coarse = (16 if degree == 1 else 6) if size == 3 else 16
+    coarse = {1: 12, 2: 6, 3: 4, 4: 3}[degree] if size == 3 else 16
     errors = [run(wavy(unit_box(shape, n), size, degree)).errors["u"] for n in (coarse, 2 * coarse)]
     print(shape, degree, orders(errors))
     assert orders(errors)[0] == pytest.approx(degree + 1, abs=0.3)
