@@ -46,7 +46,6 @@ def test_an_array_equals_its_formula_to_the_error_of_linear_interpolation(count)
     np.save("given.npy", on_grid(count))
     values, (x, y, _) = nodal(holding({"file": "given.npy"}, degree=5))
     bound = (2**2 + 3**2) / 8 / count**2
-    print(abs(values - smooth(x, y)).max(), bound)
     assert bound / 4 < abs(values - smooth(x, y)).max() < 1.5 * bound
 
 
@@ -120,7 +119,6 @@ def test_a_random_field_has_its_mean_variance_and_length():
     mesh = {"box": [[0, 0], [100, 100]], "cells": 100, "cell_type": "quadrilateral"}
     values, at = nodal(holding({"seed": 1, "length": 1}, mesh, degree=4))
     grid = values[np.lexsort(at[:2].round(6))].reshape(401, 401)
-    print(grid.mean(), grid.var(), [(g[4:] * g[:-4]).mean() for g in (grid, grid.T)])
     assert abs(grid.mean()) < 0.05 and grid.var() == pytest.approx(1, abs=0.05)
     for along in (grid, grid.T):
         assert (along[4:] * along[:-4]).mean() == pytest.approx(1 / np.e, abs=0.04)
@@ -132,7 +130,6 @@ def test_a_random_field_is_the_same_on_any_mesh():
     points = np.random.default_rng(0).uniform(0, 4, (50, 2))
     coarse = noise_at(points, {"box": [[0, 0], [4, 4]], "cells": 12})
     finer = noise_at(points, {"box": [[-2, 0], [4, 7]], "cells": 31, "cell_type": "quadrilateral"})
-    print(abs(finer - coarse).max())
     np.testing.assert_allclose(finer, coarse, atol=3e-3)
     other = noise_at(points, {"box": [[0, 0], [4, 4]], "cells": 12}, seed=8)
     assert np.std(other - coarse) > 0.7

@@ -87,5 +87,4 @@ def test_with_equal_diffusion_the_square_of_a_rings_radius_falls_at_twice_that()
     squares = (2 * rows["length"] / np.pi) ** 2
     # The filament circles its core. A window that tapers keeps that out of the fit.
     slope = np.polyfit(rows["t"], squares, 1, w=np.sqrt(np.hanning(len(rows))))[0]
-    print(slope, squares[::8])
     assert -slope == pytest.approx(2 * diffusion, rel=0.05)

@@ -49,7 +49,6 @@ def test_order_in_space(shape, degree):
     size = SHAPES[shape]
     coarse = {1: 12, 2: 6, 3: 4, 4: 3}[degree] if size == 3 else 16
     errors = [run(wavy(unit_box(shape, n), size, degree)).errors["u"] for n in (coarse, 2 * coarse)]
-    print(shape, degree, orders(errors))
     assert orders(errors)[0] == pytest.approx(degree + 1, abs=0.3)
 
 
@@ -123,7 +122,6 @@ def test_a_pulse_goes_round_a_strip_ten_times():
     beats, expected = table("out/activations.csv"), passages_on_a_ring()
     times, beyond = (beats["activation"][beats["probe"] == probe] for probe in (0, 1))
     assert len(times) == len(expected) > LAPS
-    print(np.diff(times[[1, LAPS]]) / 9, np.diff(expected[[1, LAPS]]) / 9)
     np.testing.assert_allclose(np.diff(times), np.diff(expected), rtol=1e-3)
     np.testing.assert_allclose(beyond, times)
 
@@ -154,7 +152,6 @@ def test_a_turing_pattern_grows_at_the_rate_of_its_dispersion_relation():
     run(case)
     sizes = table("out/probes.csv")["u"] - u
     rate = np.log(sizes[-1] / sizes[1]) / 15
-    print(rate, np.linalg.eigvals(matrix).max())
     assert rate == pytest.approx(np.linalg.eigvals(matrix).max(), rel=5e-3)
 
 
