@@ -57,7 +57,7 @@ def test_adaptive_steps_keep_their_tolerance():
 
 def test_a_clamp_after_every_adaptive_step_gets_to_the_end():
     simulation, count = fhn.Simulation(rotating({"max_step": 0.01})), 0
-    for state in simulation:
+    for _ in simulation:
         simulation.set_state(u=1)
         count += 1
     assert state.t == 2 and count < 600
