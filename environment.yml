@@ -16,6 +16,7 @@ dependencies:
   - meshio>=5.3.5
   - numpy>=2
   - pillow>=10.1
+  - plotly>=6
   - psutil>=5.9
   - pydantic>=2.9
   - rich>=13

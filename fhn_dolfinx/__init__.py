@@ -13,7 +13,7 @@ from .process.installation import ImportOrder, load_dolfinx
 if TYPE_CHECKING:
     from .case.loading import load_case
     from .case.schema import Case
-    from .report.page import plot
+    from .report.making import plot
     from .runner import Result, run
     from .simulation import Simulation, State
 
@@ -32,7 +32,7 @@ __all__ = [
 ]
 
 # Loaded on first use, so that `--help` needs no DOLFINx.
-_WITHOUT_DOLFINX = {"Case": "case.schema", "load_case": "case.loading", "plot": "report.page"}
+_WITHOUT_DOLFINX = {"Case": "case.schema", "load_case": "case.loading", "plot": "report.making"}
 _WITH_DOLFINX = {
     "Result": "runner",
     "run": "runner",

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(Exception):
@@ -23,7 +24,22 @@ class CaseWarning(UserWarning):
     """The case runs, but may not do what its author meant."""
 
 
+_notes: ContextVar[list[str]] = ContextVar("notes")
+
+
+@contextmanager
+def noting_warnings(notes: list[str]) -> Iterator[None]:
+    """Each is added to the list once, even if a filter keeps it from being shown."""
+    token = _notes.set(notes)
+    try:
+        yield
+    finally:
+        _notes.reset(token)
+
+
 def warn(message: str) -> None:
+    if message not in (notes := _notes.get([])):
+        notes.append(message)
     warnings.warn(message, CaseWarning, stacklevel=3)
 
 

@@ -17,7 +17,7 @@ from petsc4py import PETSc
 
 from . import __version__
 from .case.loading import CaseSource
-from .errors import InputError, RunError, located
+from .errors import InputError, RunError, located, noting_warnings
 from .observers.errors import Errors
 from .observers.observer import Schedule
 from .observers.progress import Progress
@@ -35,6 +35,7 @@ from .storage.record import RECORD, write_record
 
 _FLUSH_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 300
+_MOST_RECORDED = 1000  # places of electrodes
 _PICTURES = ("final.png", "report.html")
 
 
@@ -50,6 +51,14 @@ class Result:
     errors: dict[str, float]
     seconds: dict[str, float]
     state: State
+
+    def _repr_html_(self) -> str | None:
+        """For Jupyter. Without the folder, it shows the plain text."""
+        from .report.making import for_notebook  # Matplotlib is slow to load
+
+        with contextlib.suppress(InputError):
+            return for_notebook(self.folder)
+        return None
 
 
 def run(
@@ -88,7 +97,9 @@ class Run:
         if overwrite and restart:
             raise InputError("--overwrite and --restart exclude each other. Keep one.")
         self._comm = communicator(mesh, comm)
-        self._case = shared_case(self._comm, case)
+        self._warnings: list[str] = []
+        with noting_warnings(self._warnings):
+            self._case = shared_case(self._comm, case)
         self._mesh, self._restart = mesh, restart
         self._path = Path("results", Path(self._case.origin).stem) if out is None else Path(out)
         self._folder = Folder(self._path, may_replace=overwrite or restart)
@@ -127,6 +138,10 @@ class Run:
         return self._restart and on_root(self._comm, (self._path / CHECKPOINT).exists)
 
     def execute(self, *, show_progress: bool) -> Result:
+        with noting_warnings(self._warnings):
+            return self._execute(show_progress)
+
+    def _execute(self, show_progress: bool) -> Result:
         try:
             on_root(self._comm, self._folder.check)
             self.prepare()
@@ -268,6 +283,7 @@ class Run:
     def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
         space, correctors = self._layout.space, self._problem.system.correctors()
         plan, watch, sources = self._problem.plan, self._problem.watch, space.domain.sources
+        kinetics = self._case.kinetics
         record = {
             "name": Path(self._case.origin).stem,
             "status": status,
@@ -282,7 +298,7 @@ class Run:
             "plan": plan.as_dict(),
             "resolution": watch.summary(),
             "mesh": {"tags_from": sources.tags, "fibres_from": sources.fibres},
-            "warnings": [text for text in (*sources.warnings, plan.warning, watch.warning) if text],
+            "warnings": list(dict.fromkeys(filter(None, [*self._warnings, watch.warning]))),
             "seconds": self._seconds(),
             "solver": {
                 "solves": sum(krylov.solves for krylov in correctors),
@@ -295,7 +311,12 @@ class Run:
                 "numpy": np.__version__,
                 "python": platform.python_version(),
             },
-            "model": {**self._case.kinetics.reading, "units": self._case.kinetics.units},
+            "model": {
+                **kinetics.reading,
+                "units": kinetics.units,
+                "time_unit": kinetics.time_unit,
+            },
+            "electrodes": self._points["electrodes"][:_MOST_RECORDED].tolist(),
             "files": self._files,
             "case": self._case.as_record(),
         }
@@ -307,6 +328,6 @@ class Run:
         write_record(self._path, record | {"files": self._files + plotted})
 
     def _draw(self) -> None:
-        from .report.page import summarise  # Matplotlib is slow to load
+        from .report.making import summarise  # Matplotlib is slow to load
 
         summarise(self._path)

@@ -56,12 +56,12 @@ def test_adaptive_steps_keep_their_tolerance():
 
 
 def test_a_clamp_after_every_adaptive_step_gets_to_the_end():
-    simulation, count = fhn.Simulation(rotating({"max_step": 0.01})), 0
-    for _ in simulation:
+    simulation, states = fhn.Simulation(rotating({"max_step": 0.01})), []
+    for state in simulation:
         simulation.set_state(u=1)
-        count += 1
-    assert state.t == 2 and count < 600
-    np.testing.assert_allclose(state["v"].x.array, 6, rtol=0.1)
+        states.append(state)
+    assert states[-1].t == 2 and len(states) < 600
+    np.testing.assert_allclose(states[-1]["v"].x.array, 6, rtol=0.1)
 
 
 SQUARE = {"box": [[0, 0], [2, 1]], "cells": [6, 3]}

@@ -169,9 +169,9 @@ def plot(folder: Annotated[Path, typer.Argument(metavar="DIR")], debug: Debug = 
     """Make pictures, a movie and report.html from a run's results."""
     with _reporting(), interruptible():
         if is_first_rank():
-            from ..report import page
+            from ..report import making
 
-            for path in page.plot(folder):
+            for path in making.plot(folder):
                 print(path)
 
 

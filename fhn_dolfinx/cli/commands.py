@@ -137,8 +137,7 @@ def cell(source: str, settings: list[str], out: Path | None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         replace_file(table, ",".join(written) + "\n" + "".join(map(row_text, rows)))
         drawn = {"t": times} | {name: columns[name] for name in saved_fields(case)[:12]}
-        time_unit = "ms" if case.kinetics.is_ionic else None
-        curves.cell(drawn, case.kinetics.units, time_unit).savefig(picture)
+        curves.cell(drawn, case.kinetics.units, case.kinetics.time_unit).savefig(picture)
         for line in _model(case):
             say(line)
         if trace.own_pulse:

@@ -22,3 +22,7 @@ class Kinetics:
     reading: dict[str, str] = field(default_factory=dict)
     fingerprint: str | None = None
     warnings: tuple[str, ...] = ()
+
+    @property
+    def time_unit(self) -> str | None:
+        return "ms" if self.is_ionic else None

@@ -14,8 +14,8 @@ _ALIGNED = 1.15  # the simplices of a box all have their longest edge in one dir
 # Outside these, a trial shows its own noise or a blocked wave, and the table goes on from them.
 _TRIED_ERRORS = 1e-5, 2e-2
 _RUNGS = 4  # to a doubling
-# Where diffusion varies, tissue is sorted into bands, by doublings of the front's width. A band with
-# more than this share of it is like a region. The others count by their shares.
+# Where diffusion varies, tissue is sorted into bands, by doublings of the front's width. A band
+# with more than this share of it is like a region. The others count by their shares.
 _COMMON = 0.03
 _SMOOTH = 4.0  # times the table's error: more than any smooth front has at a fine spacing
 

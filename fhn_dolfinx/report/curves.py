@@ -1,38 +1,34 @@
 """Pictures of tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from .pictures import new_figure
-from .results import read_table
-
-_MOST_CURVES = 10
-
-type Columns = dict[str, np.ndarray]
+from .results import MOST_CURVES, Columns, read_table
+from .sheet import DPI
 
 
-def traces(table: Columns, source: str, quantities: Sequence[str]) -> Figure:
-    """Quantities against time, with a curve for each probe or electrode."""
+def traces(table: Columns, source: str, labels: Mapping[str, str], time: str) -> Figure:
+    """The columns of `labels` against time, with a curve for each probe or electrode."""
     numbers = np.unique(table[source])
-    figure = Figure(figsize=(9, 1 + 2 * len(quantities)), dpi=110, layout="constrained")
-    panels = figure.subplots(len(quantities), sharex=True, squeeze=False)[:, 0]
-    for axes, quantity in zip(panels, quantities, strict=True):
-        for number in numbers[:_MOST_CURVES]:
+    figure = Figure(figsize=(9, 1 + 2 * len(labels)), dpi=DPI, layout="constrained")
+    panels = figure.subplots(len(labels), sharex=True, squeeze=False)[:, 0]
+    for axes, (quantity, label) in zip(panels, labels.items(), strict=True):
+        for number in numbers[:MOST_CURVES]:
             own = table[source] == number
             axes.plot(table["t"][own], table[quantity][own], label=f"{source} {number:g}")
-        axes.set_ylabel(quantity)
-    panels[-1].set_xlabel("t")
-    more = f"the first {_MOST_CURVES} of {len(numbers)}" if len(numbers) > _MOST_CURVES else None
+        axes.set_ylabel(label, parse_math=False)
+    panels[-1].set_xlabel(time)
+    more = f"the first {MOST_CURVES} of {len(numbers)}" if len(numbers) > MOST_CURVES else None
     figure.legend(handles=panels[0].lines, loc="outside right upper", title=more)
     return figure
 
 
 def cell(table: Columns, units: Mapping[str, str], time_unit: str | None) -> Figure:
     names = list(table)[1:]
-    figure = Figure(figsize=(8, 1.5 + 1.8 * len(names)), dpi=110, layout="constrained")
+    figure = Figure(figsize=(8, 1.5 + 1.8 * len(names)), dpi=DPI, layout="constrained")
     panels = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
     for axes, name in zip(panels, names, strict=True):
         axes.plot(table["t"], table[name])
@@ -42,18 +38,19 @@ def cell(table: Columns, units: Mapping[str, str], time_unit: str | None) -> Fig
     return figure
 
 
-def steps(table: Columns) -> Figure:
-    figure = Figure(figsize=(9, 4), dpi=110, layout="constrained")
-    sizes, orders = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+def steps(table: Columns, time: str) -> Figure:
+    figure = Figure(figsize=(9, 4), dpi=DPI)
+    margins = {"left": 0.1, "right": 0.98, "bottom": 0.12, "top": 0.97, "hspace": 0.08}
+    sizes, orders = figure.subplots(2, sharex=True, height_ratios=(3, 1), gridspec_kw=margins)
     sizes.step(table["t"], table["step"])
     sizes.set(ylabel="step", yscale="log", ylim=(table["step"].min() / 2, table["step"].max() * 2))
     orders.step(table["t"], table["order"])
-    orders.set(xlabel="t", ylabel="order", ylim=(0.5, 5.5), yticks=(1, 3, 5))
+    orders.set(xlabel=time, ylabel="order", ylim=(0.5, 5.5), yticks=(1, 3, 5))
     return figure
 
 
 def convergence(path: Path) -> Figure:
-    table, figure = read_table(path), new_figure()
+    table, figure = read_table(path), Figure(figsize=(5, 4), dpi=DPI, layout="constrained")
     size, _, _, *columns = table
     axes = figure.add_subplot(xscale="log", yscale="log", xlabel=size)
     for column, order in zip(columns[::2], columns[1::2], strict=True):

@@ -1,150 +1,144 @@
 """Pictures of fields and maps."""
 
-import io
+import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
-import sympy
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
-from PIL import Image
 
-from ..formulas.symbolic import T, at_points, evaluate
-from .results import Frames
-from .scene import COLOURS, Scene, limits_of
+from .results import (
+    MAPS,
+    Frames,
+    Results,
+    isochrone_interval,
+    limits_of,
+    limits_of_map,
+    spread,
+)
+from .scene import COLOURS, Scene, scene_of
+from .sheet import DPI, Sheet
 
-_SNAPSHOTS, _MOVIE_FRAMES = 6, 120
-
-
-def new_figure(rows: int = 1, columns: int = 1) -> Figure:
-    return Figure(figsize=(0.6 + 4.4 * columns, 0.3 + 3.7 * rows), dpi=110, layout="constrained")
-
-
-def _spread(count: int, most: int) -> list[int]:
-    return sorted(set(np.linspace(0, count - 1, most).round().astype(int).tolist()))
+_SNAPSHOTS, _FILAMENT_TIMES, _MOST_FILAMENTS = 6, 12, 50
 
 
-def _common_limits(frames: Frames, name: str, indices: Sequence[int]) -> tuple[float, float]:
-    return limits_of(np.array([limits_of(frames.values(name, index)) for index in indices]))
+class Pictures:
+    def __init__(self, results: Results) -> None:
+        self._results, self._frames, self._name = results, results.frames, results.names[0]
 
+    @functools.cached_property
+    def _whole(self) -> Scene:
+        return scene_of(self._frames, DPI)
 
-def final(frames: Frames, names: Sequence[str]) -> Figure:
-    """Every field. A solid is shown whole, and cut open below."""
-    scenes = [Scene(frames), *([Scene(frames, cut=True)] if frames.dimension == 3 else [])]
-    panels = list(itertools.product(scenes, names))
-    columns = min(len(names), 4)
-    rows = -(-len(panels) // columns)
-    figure = new_figure(rows, columns)
-    for index, (scene, name) in enumerate(panels, start=1):
-        scene.draw(scene.axes(figure, rows, columns, index), frames.values(name, -1), name)
-    figure.suptitle(f"t = {frames.times[-1]:g}")
-    return figure
+    @functools.cached_property
+    def _open(self) -> Scene:
+        return scene_of(self._frames, DPI, cut=True) if self._frames.dimension == 3 else self._whole
 
+    def final(self) -> Figure:
+        """Every field. A solid is shown whole, and cut open."""
+        frames, names = self._frames, self._results.names
+        scenes = [self._whole, self._open] if frames.dimension == 3 else [self._whole]
+        panels = list(itertools.product(names, scenes))
+        sheet = Sheet(self._whole, len(panels), 3 if len(scenes) == 1 and len(names) != 4 else 2)
+        for index, (name, scene) in enumerate(panels):
+            axes = sheet.panel(index, self._results.moment(frames.times[-1]), scene.note)
+            scene.draw(axes, scene.values(frames, name, -1), limits := frames.limits(name, [-1]))
+            sheet.key(axes, self._results.label(name), limits)
+        return sheet.figure
 
-def snapshots(frames: Frames, name: str) -> Figure:
-    scene, indices = Scene(frames, cut=True), _spread(len(frames.times), _SNAPSHOTS)
-    limits, columns = _common_limits(frames, name, indices), min(len(indices), 3)
-    rows = -(-len(indices) // columns)
-    figure = new_figure(rows, columns)
-    for panel, index in enumerate(indices, start=1):
-        axes = scene.axes(figure, rows, columns, panel)
-        scene.draw(axes, frames.values(name, index), name, limits, colour_bar=False)
-        axes.set_title(f"t = {frames.times[index]:g}")
-    scene.add_colour_bar(figure.axes, name, limits)
-    return figure
+    def snapshots(self) -> Figure:
+        frames, name, scene = self._frames, self._name, self._open
+        shown = spread(len(frames.times), _SNAPSHOTS)
+        sheet, limits = Sheet(scene, len(shown), 3, shares_bar=True), frames.limits(name, shown)
+        for index, frame in enumerate(shown):
+            axes = sheet.panel(index, self._results.moment(frames.times[frame]), scene.note)
+            scene.draw(axes, scene.values(frames, name, frame), limits)
+            if not scene.is_coloured or (index + 1) % sheet.columns == 0:
+                sheet.key(axes, self._results.label(name), limits)
+        return sheet.figure
 
+    def space_time(self) -> Figure:
+        frames, scene = self._frames, self._whole
+        order, shown = np.argsort(scene.points[:, 0]), spread(len(frames.times), 1000)
+        order = order[spread(len(order), 2000)]
+        values = np.array([scene.values(frames, self._name, frame)[order] for frame in shown])
+        figure = Figure(figsize=(5, 4), dpi=DPI, layout="constrained")
+        axes = figure.add_subplot(xlabel="x", ylabel=self._results.label("t"))
+        x, t = scene.points[order, 0], frames.times[shown]
+        image = axes.pcolormesh(x, t, values, cmap=COLOURS, shading="gouraud")
+        figure.colorbar(image).set_label(self._results.label(self._name), parse_math=False)
+        return figure
 
-def movie(frames: Frames, name: str) -> bytes:
-    scene, indices = Scene(frames, cut=True), _spread(len(frames.times), _MOVIE_FRAMES)
-    limits, figure = _common_limits(frames, name, indices), new_figure()
-    axes, canvas, images = scene.axes(figure, 1, 1, 1), FigureCanvasAgg(figure), []
-    scene.add_colour_bar(axes, name, limits)
-    for index in indices:
-        artists = scene.draw(axes, frames.values(name, index), name, limits, colour_bar=False)
-        axes.set_title(f"t = {frames.times[index]:g}")
-        canvas.draw()
-        figure.set_layout_engine("none")  # the frames must not jitter
-        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
-        for artist in artists:
-            artist.remove()
-    gif = io.BytesIO()
-    images[0].save(gif, "GIF", save_all=True, append_images=images[1:], duration=100, loop=0)
-    return gif.getvalue()
+    def activation(self, maps: Frames) -> Figure:
+        """The first beat. Grey tissue was not activated."""
+        results, scene = self._results, self._open
+        sheet = Sheet(scene, len(MAPS), len(MAPS))
+        for index, name in enumerate(MAPS):
+            nodal = maps.values(name, 0)
+            limits, interval, title = limits_of_map(name, nodal), 0.0, ""
+            if not np.isfinite(nodal).any():
+                title = "not reached"
+            elif name == "activation" and maps.dimension > 1:
+                interval = isochrone_interval(limits)
+                title = f"isochrones every {interval:g} {results.time_unit}".strip()
+            axes = sheet.panel(index, title, scene.note)
+            scene.draw(axes, scene.values(maps, name, 0), limits, interval)
+            sheet.key(axes, results.label_of_map(name), limits)
+        return sheet.figure
 
+    def errors(self, solutions: Mapping[str, Callable[[np.ndarray, float], np.ndarray]]) -> Figure:
+        scene, t = self._open, self._frames.times[-1]
+        sheet, places = Sheet(scene, 3 * len(solutions), 3), itertools.count()
+        for name, solution in solutions.items():
+            computed, label = scene.values(self._frames, name, -1), self._results.label(name)
+            exact = np.broadcast_to(solution(scene.points, t), computed.shape)
+            shared, error = limits_of(exact, computed), computed - exact
+            panels = {
+                "exact": (exact, label, shared),
+                "computed": (computed, label, shared),
+                "error": (error, f"error in {label}", limits_of(error)),
+            }
+            for kind, (values, key, limits) in panels.items():
+                axes = sheet.panel(next(places), name, kind, self._results.moment(t))
+                scene.draw(axes, values, limits)
+                sheet.key(axes, key, limits)
+        return sheet.figure
 
-def space_time(frames: Frames, name: str) -> Figure:
-    order, indices = np.argsort(frames.points[:, 0]), _spread(len(frames.times), 1000)
-    values = np.array([frames.values(name, index)[order] for index in indices])
-    figure = new_figure()
-    axes = figure.add_subplot(xlabel="x", ylabel="t")
-    image = axes.pcolormesh(
-        frames.points[order, 0], frames.times[indices], values, cmap=COLOURS, shading="gouraud"
-    )
-    figure.colorbar(image, label=name)
-    return figure
+    def tips(self) -> Figure:
+        """The tracks on the last state, and on a flat mesh also enlarged."""
+        results, frames, scene = self._results, self._frames, self._whole
+        sheet = Sheet(scene, 1 if scene.camera.is_spatial else 2, 2)
+        panels = [sheet.panel(0, "tip tracks: charge +1 red, −1 orange")]
+        limits = frames.limits(self._name, [-1])
+        scene.draw(panels[0], scene.values(frames, self._name, -1), limits)
+        label = f"{results.label(self._name)} at {results.moment(frames.times[-1])}"
+        sheet.key(panels[0], label, limits)
+        if not scene.camera.is_spatial:
+            panels.append(enlarged := sheet.blank(1))
+            enlarged.set(xlabel="x", ylabel="y", aspect="equal", adjustable="datalim")
+        for charge, colour in ((1, "red"), (-1, "orange")):
+            own = results.tracks(charge)
+            path = scene.visible(own[:, 1:])
+            is_last = own[:, 0] > frames.times[-1] * (1 - 1e-9)
+            for axes in panels:
+                axes.plot(*path.T, color=colour, linewidth=1)
+                axes.plot(*path[is_last].T, "o", color=colour, markersize=4)
+        return sheet.figure
 
-
-def activation(maps: Frames) -> Figure:
-    """The first beat. Grey tissue was not activated."""
-    scene, figure = Scene(maps, cut=True), new_figure(1, 3)
-    labels = {
-        "activation": "activation time",
-        "duration": "duration",
-        "velocity": "conduction velocity",
-    }
-    for index, (name, label) in enumerate(labels.items(), start=1):
-        values = maps.values(name, 0)
-        limits = limits_of(values)
-        if name == "velocity" and np.isfinite(values).any():
-            limits = 0, 2 * float(np.nanmedian(values))  # it is infinite where waves start or meet
-        isochrones = (
-            np.array(MaxNLocator(14).tick_values(*limits)) if name == "activation" else None
-        )
-        axes = scene.axes(figure, 1, 3, index)
-        scene.draw(axes, values, label, limits, isolines=isochrones)
-        if isochrones is not None and maps.dimension > 1:
-            axes.set_title(f"isochrones every {isochrones[1] - isochrones[0]:.3g}")
-    return figure
-
-
-def errors(frames: Frames, solutions: Mapping[str, sympy.Expr]) -> Figure:
-    scene, rows, t = Scene(frames, cut=True), len(solutions), frames.times[-1]
-    figure = new_figure(rows, 3)
-    for row, (name, solution) in enumerate(solutions.items()):
-        computed = frames.values(name, -1)
-        exact = evaluate(solution, {**at_points(frames.points), T: t})
-        exact = np.broadcast_to(exact, computed.shape)
-        shared = limits_of(exact, computed)
-        panels = {
-            "exact": (exact, shared),
-            "computed": (computed, shared),
-            "error": (computed - exact, None),
-        }
-        for column, (kind, (values, limits)) in enumerate(panels.items(), start=1):
-            axes = scene.axes(figure, rows, 3, 3 * row + column)
-            scene.draw(axes, values, f"error in {name}" if kind == "error" else name, limits)
-            axes.set_title(f"{name}, {kind}, t = {t:g}")
-    return figure
-
-
-def tips(frames: Frames, name: str, table: dict[str, np.ndarray]) -> Figure:
-    """The tracks on the last state, and on a flat mesh also enlarged."""
-    scene = Scene(frames)
-    columns = 1 if scene.is_spatial else 2
-    figure = new_figure(1, columns)
-    axes = scene.axes(figure, 1, columns, 1)
-    scene.draw(axes, frames.values(name, -1), f"{name} at t = {frames.times[-1]:g}")
-    axes.set_title("tip tracks: charge +1 red, −1 orange")
-    if not scene.is_spatial:
-        figure.add_subplot(1, 2, 2, xlabel="x", ylabel="y").axis("equal")
-    for track in np.unique(table["tip"]):
-        own = table["tip"] == track
-        path = np.array([table[axis][own] for axis in "xyz"[: frames.ambient_dimension]])
-        leaps = np.abs(np.diff(path)) > np.ptp(frames.points, axis=0)[: len(path), None] / 2
-        path = np.insert(path, 1 + np.flatnonzero(leaps.any(axis=0)), np.nan, axis=1)  # a seam
-        colour = "red" if table["charge"][own][0] > 0 else "orange"
-        for panel in (axes, *figure.axes[2:]):
-            panel.plot(*path, "-o", c=colour, linewidth=1, markersize=4, markevery=[-1], zorder=3)
-    return figure
+    def filaments(self) -> Figure:
+        """Their course at some times, and their lengths at all."""
+        results, scene = self._results, self._whole
+        sheet, rows = Sheet(scene, 2, 2), results.filaments()
+        axes, times = sheet.panel(0, "filaments"), np.unique(rows[np.isfinite(rows[:, 0]), 0])
+        scene.draw(axes, np.full(len(scene.points), np.nan), (0, 1)).set_alpha(0.3)
+        low, high = limits = limits_of(times)
+        for t in times[spread(len(times), _FILAMENT_TIMES)]:
+            own = np.where(rows[:, :1] == t, rows[:, 1:], np.nan)
+            axes.plot(*scene.camera.project(own).T[:2], color=COLOURS((t - low) / (high - low)))
+        sheet.key(axes, results.label("t"), limits)
+        table, graph = results.table("filaments.csv"), sheet.blank(1)
+        for number in np.unique(table["filament"])[:_MOST_FILAMENTS]:
+            is_own = table["filament"] == number
+            graph.plot(table["t"][is_own], table["length"][is_own], ".-", markersize=3)
+        graph.set(xlabel=results.label("t"), ylabel="length", ylim=(0, None))
+        return sheet.figure

@@ -1,146 +1,179 @@
-"""Drawing one array on a mesh of any dimension."""
+"""Drawing values on a mesh of any dimension."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.backend_bases import RendererBase
-from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
-from matplotlib.tri import Triangulation
-from mpl_toolkits.mplot3d import proj3d
-from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
-from .results import Frames
+from .camera import Camera
+from .raster import Raster
+from .results import Frames, Limits
+from .sampling import Samples, Section, most_divisions
 
 COLOURS = colormaps["viridis"].with_extremes(bad="0.85")
-_ELEVATION, _AZIMUTH = 25, -55
+_PALETTE = COLOURS(np.append(np.linspace(0, 1, COLOURS.N), np.nan), bytes=True).view(np.uint32)
+_FINE = 1 / 40  # inches between samples
+_MOST_SAMPLES = 2e6
+_LINE = 1 / 110  # inches
+_LIGHT = np.array([0.30, -0.70, 0.65])
+_CREASE = 0.85  # cos² of the angle to its neighbours beyond which a triangle is shaded alone
+_HIDDEN = 0.1  # inches behind the surface
 
 
-def limits_of(*arrays: np.ndarray) -> tuple[float, float]:
-    finite = np.concatenate([array[np.isfinite(array)] for array in arrays])
-    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 1.0)
-    margin = 0.0 if high - low > 1e-12 * abs(high) else max(abs(high), 1e-3) / 10
-    return low - margin, high + margin
-
-
-class _Skin(Artist):
-    """Smoothly coloured triangles in 3D axes, drawn from back to front."""
-
-    def __init__(self, corners: np.ndarray, colours: np.ndarray) -> None:
-        super().__init__()
-        self._corners, self._colours = corners, colours
-        self.set_in_layout(False)
-
-    def draw(self, renderer: RendererBase) -> None:
-        axes: Any = self.axes
-        projected = proj3d.proj_transform(*self._corners.reshape(-1, 3).T, axes.M)
-        x, y, depth = np.reshape(projected, (3, -1, 3))
-        order = np.argsort(-depth.mean(axis=1))
-        context = renderer.new_gc()
-        flat = np.stack([x, y], axis=-1)[order]
-        renderer.draw_gouraud_triangles(
-            context, flat, self._colours[order], axes.transData.frozen()
-        )
-        context.restore()
+def scene_of(frames: Frames, dpi: int, *, cut: bool = False) -> "Scene":
+    camera = Camera(frames, dpi)
+    if frames.dimension > 1:
+        return Surface(frames, camera, cut=cut and frames.dimension == 3)
+    return Graph(frames, camera) if frames.ambient_dimension == 1 else Wires(frames, camera)
 
 
 class Scene:
-    """With `cut`, the quarter of a solid that faces the viewer is left out."""
+    is_coloured = True
+    note = ""
 
-    def __init__(self, frames: Frames, *, cut: bool = False) -> None:
-        self._points, self._frames = frames.points, frames
-        self.is_curve = frames.ambient_dimension == 1
-        self.is_spatial = frames.ambient_dimension == 3
-        if frames.dimension == 1:
-            self._pieces = frames.segments()
-            return
-        kept = np.ones(len(frames.cells), bool)
-        if cut and frames.dimension == 3:
-            middle = (self._points.min(axis=0) + self._points.max(axis=0)) / 2
-            x, y = (
-                (self._points[:, a].copy() - middle[a])[frames.cells[:, :8]].sum(axis=1)
-                for a in (0, 1)
-            )
-            kept = (x <= 0) | (y >= 0) | ((x > 0) & (y < 0)).all()
-        self._pieces = frames.triangles(kept)
+    def __init__(self, frames: Frames, camera: Camera, cells: np.ndarray | None = None) -> None:
+        self.camera = camera
+        corners = frames.points[frames.cells[:: 1 + len(frames.cells) // 1000, frames.corners]]
+        share = np.median(np.ptp(corners, axis=1).max(axis=1)) / np.ptp(frames.box, axis=0).max()
+        wanted = np.ceil(share * max(camera.size) / camera.dpi / _FINE)
+        count = len(frames.cells if cells is None else cells)
+        affordable = (_MOST_SAMPLES / count) ** (1 / frames.dimension) - 1
+        divisions = max(1, int(min(wanted, affordable, most_divisions(frames))))
+        self.samples = Samples(frames, divisions, cells)
+        self.points = self.samples.points()
 
-    def axes(self, figure: Figure, *position: int) -> Any:
-        low, high = self._points.min(axis=0), self._points.max(axis=0)
-        if not self.is_spatial:
-            axes = figure.add_subplot(*position, xlabel="x", xlim=(low[0], high[0]))
-            if not self.is_curve:
-                aspect = "equal" if 1 / 12 < (high - low)[0] / (high - low)[1] < 12 else "auto"
-                axes.set(ylabel="y", ylim=(low[1], high[1]), aspect=aspect)
-            return axes
-        spans = np.maximum(high - low, (high - low).max() / 50)
-        spatial: Any = figure.add_subplot(*position, projection="3d", computed_zorder=False)
-        for name, start, span in zip("xyz", low, spans, strict=True):
-            spatial.set(**{f"{name}label": name, f"{name}lim": (start, start + span)})
-        spatial.set_box_aspect(spans, zoom=0.88)
-        spatial.view_init(_ELEVATION, _AZIMUTH)
-        spatial.locator_params(nbins=4)
-        return spatial
+    def values(self, series: Frames, name: str, frame: int) -> np.ndarray:
+        """At `points`."""
+        return self.samples.of(series, series.values(name, frame))
 
-    def draw(
-        self,
-        axes: Any,
-        values: np.ndarray,
-        label: str,
-        limits: tuple[float, float] | None = None,
-        *,
-        isolines: np.ndarray | None = None,
-        colour_bar: bool = True,
-    ) -> list[Artist]:
-        scale = ScalarMappable(Normalize(*(limits or limits_of(values))), COLOURS)
-        corners, nodal = self._points[self._pieces], values[self._pieces]
-        if self.is_curve:
-            low, high = scale.get_clim()
-            axes.set(ylabel=label, ylim=(low - (high - low) / 20, high + (high - low) / 20))
-            return [
-                axes.add_collection(LineCollection(list(np.stack([corners[..., 0], nodal], -1))))
-            ]
-        if colour_bar:
-            self.add_colour_bar(axes, label, scale.get_clim())
-        if self._frames.dimension == 1:
-            kind = Line3DCollection if self.is_spatial else LineCollection
-            colours = scale.to_rgba(nodal.mean(axis=1))
-            lines = kind(list(corners[..., : 2 + self.is_spatial]), colors=colours, linewidths=2)
-            return [axes.add_collection(lines, autolim=False)]
-        if self.is_spatial:
-            colours = scale.to_rgba(values)[self._pieces]
-            colours[..., :3] *= _brightness(corners)[:, None, None]
-            if isolines is not None:
-                bands = np.digitize(nodal, isolines)
-                colours[(np.ptp(bands, axis=1) > 0) & np.isfinite(nodal).all(axis=1), :, :3] *= 0.6
-            skin = _Skin(corners, colours)
-            skin.set_zorder(2)
-            return [axes.add_artist(skin)]
-        known = np.isfinite(nodal).all(axis=1)
-        artists = []
-        for part, shown in ((~known, np.full_like(values, np.nan)), (known, np.nan_to_num(values))):
-            if part.any():
-                mesh = Triangulation(self._points[:, 0], self._points[:, 1], self._pieces[part])
-                style = {"cmap": COLOURS, "norm": scale.norm, "rasterized": True}
-                artists.append(axes.tripcolor(mesh, shown, shading="gouraud", **style))
-        if isolines is not None and known.any():
-            artists.append(axes.tricontour(mesh, shown, isolines, colors="white", linewidths=0.6))
-        return artists
+    def draw(self, axes: Axes, values: np.ndarray, limits: Limits, interval: float = 0) -> Artist:
+        """With a line at each multiple of `interval`."""
+        raise NotImplementedError
 
-    def add_colour_bar(self, axes: Any, label: str, limits: tuple[float, float]) -> None:
-        """Beside one axes, or a list of them."""
-        if not self.is_curve:
-            figure = np.ravel(axes)[0].figure
-            scale = ScalarMappable(Normalize(*limits), COLOURS)
-            figure.colorbar(
-                scale, ax=axes, label=label, shrink=0.8, pad=0.1 if self.is_spatial else 0.03
-            )
+    def visible(self, points: np.ndarray) -> np.ndarray:
+        """In the coordinates of the panel, or NaN."""
+        return self.camera.project(points)[:, :2]
 
 
-def _brightness(corners: np.ndarray) -> np.ndarray:
-    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-    lengths = np.maximum(np.linalg.norm(normals, axis=1), 1e-300)
-    return 0.55 + 0.45 * np.abs(normals @ [0.30, -0.70, 0.65]).clip(max=lengths) / lengths
+class Graph(Scene):
+    is_coloured = False
+
+    def draw(self, axes: Axes, values: np.ndarray, limits: Limits, interval: float = 0) -> Artist:
+        margin = (limits[1] - limits[0]) / 20
+        axes.set_ylim(limits[0] - margin, limits[1] + margin)
+        x, y = (np.reshape(a, (-1, self.samples.per_cell)) for a in (self.points[:, 0], values))
+        x, y = (np.insert(a, a.shape[1], np.nan, axis=1).ravel() for a in (x, y))
+        return axes.plot(x, y, "C0", solid_capstyle="round")[0]
+
+
+class Wires(Scene):
+    def draw(self, axes: Axes, values: np.ndarray, limits: Limits, interval: float = 0) -> Artist:
+        segments = self.samples.simplices()
+        ends = self.camera.project(self.points)[segments]
+        order = np.argsort(-ends[..., 2].sum(axis=1))
+        colours = COLOURS(Normalize(*limits)(values[segments[order]].mean(axis=1)))
+        style: dict[str, Any] = {"linewidths": 2, "capstyle": "round", "clip_on": False}
+        lines = LineCollection(list(ends[order, :, :2]), colors=colours, **style)
+        return axes.add_collection(lines, autolim=False)
+
+
+class Surface(Scene):
+    """With `cut`, a plane takes away the half of a solid that faces the viewer."""
+
+    def __init__(self, frames: Frames, camera: Camera, *, cut: bool) -> None:
+        self._section: Section | None = None
+        hidden = None
+        if frames.dimension == 2:
+            super().__init__(frames, camera)
+            triangles = self.samples.simplices()
+        else:
+            # Just off the middle, where faces of cells may lie.
+            plane = frames.box[:, 1] @ [0.5 - 1e-7, 0.5 + 1e-7]
+            is_before = (frames.points[:, 1] < plane).take(frames.cells)
+            is_gone = cut & is_before.all(axis=1)
+            is_cut = cut & is_before.any(axis=1) & ~is_gone
+            cells = np.flatnonzero(is_cut | (frames.is_outer.any(axis=0) & ~is_gone))
+            super().__init__(frames, camera, cells)
+            triangles = self.samples.skin()
+            if cut:
+                hidden = plane - self.points[:, 1]
+                self._section = section = Section(self.samples.simplices(is_cut[cells]), hidden)
+                self.points = np.column_stack([section.extend(x) for x in self.points.T])
+                triangles = np.concatenate([triangles, section.triangles])
+                hidden = np.pad(hidden, (0, section.triangles.size))
+                middle, size = frames.box[:, 1].mean(), np.ptp(frames.box[:, 1])
+                self.note = f"cut at y = {middle * (abs(middle) > 1e-3 * size) + 0:.4g}"
+        screen = camera.on_screen(self.points)
+        self._raster = raster = Raster(screen, triangles, camera.size, hidden)
+        self._brightness = None
+        if camera.is_spatial:
+            corners = _brightness(self.points, triangles).take(raster.triangles, axis=1)
+            self._brightness = (corners * raster.weights).sum(axis=0, dtype=np.float32)[:, None]
+
+    def values(self, series: Frames, name: str, frame: int) -> np.ndarray:
+        values = super().values(series, name, frame)
+        return self._section.extend(values) if self._section else values
+
+    def draw(self, axes: Axes, values: np.ndarray, limits: Limits, interval: float = 0) -> Artist:
+        raster, (low, high) = self._raster, limits
+        with np.errstate(all="ignore"):
+            shown = raster.at_pixels(values)
+            levels = ((shown - low) * (COLOURS.N / (high - low))).clip(0, COLOURS.N - 1)
+            levels[np.isnan(levels)] = COLOURS.N
+            colours = _PALETTE.take(levels.astype(np.intp)).view(np.uint8).reshape(-1, 4)
+            if interval:
+                offsets = np.abs(shown - interval * np.round(shown / interval))
+                steepness = raster.steepness(values)
+                cover = _LINE * self.camera.dpi / 2 + 0.5 - offsets / steepness
+                on = np.flatnonzero(cover > 0)
+                colours[on] += ((255 - colours[on]) * cover[on, None].clip(0, 1)).astype(np.uint8)
+        if self._brightness is not None:
+            colours[:, :3] = colours[:, :3] * self._brightness
+        return axes.add_artist(_Pixels(raster.image(colours)))
+
+    def visible(self, points: np.ndarray) -> np.ndarray:
+        (width, height), screen = self.camera.size, np.nan_to_num(self.camera.on_screen(points))
+        column, row = screen[:, :2].round().clip(0, [width - 1, height - 1]).astype(int).T
+        front = self._raster.depths[row * width + column]
+        is_hidden = screen[:, 2] > front + _HIDDEN * self.camera.dpi
+        return np.where(is_hidden[:, None], np.nan, super().visible(points))
+
+
+class _Pixels(Artist):
+    """An image of just the panel's size, which needs no resampling."""
+
+    def __init__(self, image: np.ndarray) -> None:
+        super().__init__()
+        self._image = image
+        self.set_zorder(1)
+
+    def draw(self, renderer: RendererBase) -> None:
+        axes: Any = self.axes
+        context = renderer.new_gc()
+        renderer.draw_image(context, round(axes.bbox.x0), round(axes.bbox.y0), self._image)
+        context.restore()
+
+
+def _brightness(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
+    """(corners, triangles). Normals are averaged as n nᵀ, since they have either sign."""
+    points = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
+    a, b, c = points[triangles.T]
+    normals = np.cross(b - a, c - a)
+    areas = np.maximum(np.linalg.norm(normals, axis=1), 1e-100)
+    normals = normals.T / areas
+    places = (points * 2**20 + 0.37).astype(np.int64) @ [1, 2**21, 2**42]
+    vertices = np.unique(places[triangles.T], return_inverse=True)[1].reshape(3, -1)
+
+    def mean(values: np.ndarray) -> np.ndarray:
+        return np.bincount(vertices.ravel(), np.tile(areas * values, 3))[vertices]
+
+    total, own = mean(np.ones(len(areas))), (_LIGHT @ normals) ** 2
+    pairs = [(normals[i] * normals[j], 1 + (i != j)) for i in range(3) for j in range(i + 1)]
+    agreement = sum(count * product * mean(product) for product, count in pairs) / total
+    is_smooth = (agreement > _CREASE).all(axis=0)
+    return 0.62 + 0.38 * np.sqrt(np.where(is_smooth, mean(own) / total, own).clip(0, 1))

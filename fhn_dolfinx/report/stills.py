@@ -1,0 +1,78 @@
+"""The still pictures that a run's results allow."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from ..errors import InputError, warn
+from . import curves
+from .pictures import Pictures
+from .results import Results
+from .sheet import png
+
+
+class Still(NamedTuple):
+    file: str
+    title: str
+    png: bytes
+
+
+def stills(results: Results) -> list[Still]:
+    return [Still(file, title, png(figure)) for file, title, figure in _figures(results)]
+
+
+def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
+    pictures, frames, has_time = Pictures(results), results.frames, not results.is_quick
+    yield "final.png", "Last state", pictures.final()
+    if results.maps:
+        yield "activation.png", "The first beat", pictures.activation(results.maps)
+    if has_time and len(frames.times) > 1:
+        yield "snapshots.png", "Snapshots", pictures.snapshots()
+        if frames.ambient_dimension == 1:
+            yield "space-time.png", "Space and time", pictures.space_time()
+    if has_time and (exact := _exact_solutions(results)):
+        yield "errors.png", "Against the exact solution", pictures.errors(exact)
+    if results.table("tips.csv"):
+        yield "tips.png", "Spiral tips", pictures.tips()
+    if results.table("filament_points.csv") and results.table("filaments.csv"):
+        yield "filaments.png", "Filaments", pictures.filaments()
+    time = results.label("t")
+    if has_time and (probes := results.table("probes.csv")):
+        labels = {name: results.label(name) for name in results.names}
+        yield "probes.png", "Probes", curves.traces(probes, "probe", labels, time)
+    if has_time and (ecg := results.table("ecg.csv")):
+        labels = {"potential": "potential"}
+        yield "ecg.png", "Pseudo-ECG", curves.traces(ecg, "electrode", labels, time)
+    if has_time and (steps := results.table("steps.csv")):
+        yield "steps.png", "Steps", curves.steps(steps, time)
+
+
+def _exact_solutions(results: Results) -> dict[str, Callable[[np.ndarray, float], np.ndarray]]:
+    fields = results.case["fields"]
+    if not (names := [name for name in results.names if "exact" in fields.get(name, ())]):
+        return {}
+    # These are slow to load.
+    from ..case.equations import Equations
+    from ..case.model import resolve_model
+    from ..case.validation import validate
+    from ..formulas.symbolic import T, at_points, evaluate
+
+    case = validate(results.case)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            resolve_model(case)
+    except InputError as error:  # its model file may have gone
+        warn(f"errors.png is left out: {error}")
+        return {}
+    equations = Equations(case)
+    exact = {name: equations.expanded(equations.exact[name]).expression for name in names}
+
+    def solution(name: str, points: np.ndarray, t: float) -> np.ndarray:
+        return evaluate(exact[name], {**at_points(points), T: t})
+
+    known = [name for name in names if not exact[name].free_symbols & equations.data]
+    return {name: functools.partial(solution, name) for name in known}

@@ -1,0 +1,71 @@
+"""A mesh of simplices that is small enough for a browser."""
+
+import math
+
+import numpy as np
+
+from .results import Frames
+from .sampling import Samples, most_divisions
+
+
+class ThinMesh:
+    """Small results are sampled between their nodes too, up to `smooth` points.
+
+    Large ones lose nodes, and then cells, until `most` points are left.
+    """
+
+    def __init__(self, frames: Frames, smooth: int, most: int) -> None:
+        dimension = frames.dimension
+        bricks = len(frames.cells) / (1 if frames.is_tensor else math.factorial(dimension))
+        finer, coarser = (int((count / bricks) ** (1 / dimension)) for count in (smooth, most))
+        divisions = min(finer, most_divisions(frames)) // frames.degree * frames.degree
+        divisions = divisions or max(1, min(coarser, frames.degree))
+        while True:
+            samples = Samples(frames, divisions)
+            _, chosen, numbers = np.unique(samples.keys(), return_index=True, return_inverse=True)
+            if len(chosen) <= most or divisions == 1:
+                break
+            divisions -= 1
+        self.is_thinned = divisions < frames.degree or len(chosen) > most
+        self.points = samples.points()[chosen]
+        self.cells = numbers[samples.simplices()]
+        self.skin = numbers[samples.skin()] if dimension == 3 else np.empty((0, 3), int)
+        if len(chosen) > most:
+            chosen = chosen[self._merge_neighbours(most, dimension)]
+        holders, within = np.divmod(chosen, samples.per_cell)
+        self._holders, places = np.unique(holders, return_inverse=True)
+        self._samples, self._chosen = samples, places * samples.per_cell + within
+
+    def values(self, series: Frames, name: str, frame: int) -> np.ndarray:
+        return self._samples.of(series, series.values(name, frame), self._holders)[self._chosen]
+
+    def _merge_neighbours(self, most: int, dimension: int) -> np.ndarray:
+        """One point stands for all in its box of a grid. Returns those that are left."""
+        low, spans = self.points.min(axis=0), np.ptp(self.points, axis=0)
+        unit = (self.points - low) / np.where(spans > 0, spans, 1)
+        along = 4.0 * most ** (1 / dimension)
+        while True:
+            counts = np.maximum(along * spans / spans.max(), 2).astype(int)
+            boxes = np.ravel_multi_index(tuple((unit * counts).astype(int).T), counts, "clip")
+            if (count := len(np.unique(boxes))) <= most:
+                break
+            along *= 0.98 * max(0.5, (most / count) ** (1 / dimension))
+        # That on the skin and farthest out, so that the body keeps its shape.
+        merit = np.linalg.norm(unit - 0.5, axis=1)
+        merit[self.skin] += 1
+        order = np.argsort(-merit)
+        found, first = np.unique(boxes[order], return_index=True)
+        numbers, kept = np.searchsorted(found, boxes), order[first]
+        self.points = self.points[kept]
+        self.cells, self.skin = _distinct(numbers[self.cells]), _distinct(numbers[self.skin])
+        return kept
+
+
+def _distinct(simplices: np.ndarray) -> np.ndarray:
+    """Without those that have collapsed, or are there twice. A corner's number has 16 bits."""
+    simplices = np.sort(simplices, axis=1)
+    simplices = simplices[np.diff(simplices).all(axis=1)]
+    keys = simplices.astype(np.uint64) @ (
+        2 ** (16 * np.arange(simplices.shape[1], dtype=np.uint64))
+    )
+    return simplices[np.unique(keys, return_index=True)[1]]
