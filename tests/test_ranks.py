@@ -113,7 +113,7 @@ def test_ranks_agree_on_data_seams_and_filaments(ranks):
         "tips": drifting_tips(0.6 if ranks == 2 else 0.05),
         "helix": frozen(*helix, CUBE | {"periodic": ["z"]}, rate=0.1),
         "data": short(BUSY_CASE, data=data, fields=fields, mesh__periodic=["y"]),
-        "one-across": short("front", mesh={"box": [[0], [60]], "cells": 1, "periodic": ["x"]}),
+        "one-across": short("front", mesh__cells=1, mesh__periodic=["x"], boundary=[]),
         "mask": short(
             {"mesh": {"file": "mask.npy"}, "time": {"end": 1}},
             data={"noise": data["noise"]},

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from .results import Frames
 
 _ELEVATION, _AZIMUTH = np.radians([25, -62])
-_ROOM, _ROOM_OF_STRIP, _GRAPH = (4.2, 3.6), (8.0, 3.6), (4.2, 2.8)  # inches
+_ROOM, _ROOM_OF_STRIP, _GRAPH = (3.6, 3.3), (7.0, 3.3), (3.6, 2.4)  # inches
 _STRIP, _MOST_SLENDER = 3, 12  # ratios of the sides. Beyond the second, a picture is stretched
 _FRAME: dict[str, Any] = {"color": "0.45", "linewidth": 0.7, "clip_on": False}
 

@@ -16,8 +16,8 @@ from .scene import COLOURS, Scene
 
 DPI = 200
 # In inches.
-_LEFT, _RIGHT, _BOTTOM, _TOP = 0.8, 0.2, 0.55, 0.38
-_BAR_GAP, _BAR, _BAR_TEXT = 0.15, 0.14, 0.75
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.7, 0.15, 0.5, 0.35
+_BAR_GAP, _BAR, _BAR_TEXT = 0.12, 0.13, 0.62
 _BOX_TEXT = 0.3  # more before the bar, in 3D
 _WIDEST, _NARROWEST = 16, 2.2
 

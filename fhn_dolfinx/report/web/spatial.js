@@ -14,7 +14,13 @@ function space(element) {
   });
   const spans = ranges.map(([low, high]) => high - low);
   const [x, y, z] = spans.map((span) => (1.75 * span) / Math.hypot(...spans));
-  let body, cutAs;
+  let body, cutAs, camera = { eye: { x: 1.15, y: -2.15, z: 1.15 } };
+
+  // Plotly itself forgets a turn that ends outside the picture.
+  function followCamera() {
+    element.on("plotly_relayouting", (change) => (camera = change["scene.camera"] ?? camera));
+    element.on("plotly_relayout", () => (camera = element.layout.scene.camera));
+  }
 
   function tissue(view) {
     const { cut } = view;
@@ -43,7 +49,6 @@ function space(element) {
   return (view) => {
     const width = element.clientWidth, height = Math.min(width, Math.max(0.66 * innerHeight, 320));
     const [xaxis, yaxis, zaxis] = ranges.map((range, k) => axis("xyz"[k], { range: [...range], showspikes: false, nticks: 5 }));
-    const camera = { eye: { x: 1.15, y: -2.15, z: 1.15 } };
     const layout = {
       width, height, margin: { l: 0, r: 70, t: 26, b: 0, autoexpand: false }, font: FONT, legend: LEGEND,
       coloraxis: colourAxis(view, { x: 1, xpad: 4, len: 0.75 }), uirevision: true,
@@ -51,6 +56,8 @@ function space(element) {
     };
     const traces = mesh.corners === 2 ? [wires(view, mesh.points)] : tissue(view);
     const buttons = configuration("tableRotation", "pan3d", "zoom3d", "resetCameraLastSave3d");
-    return Plotly.react(element, [...traces, ...overlays(view)], layout, buttons);
+    const isFirst = !element.layout, drawn = Plotly.react(element, [...traces, ...overlays(view)], layout, buttons);
+    if (isFirst) followCamera();
+    return drawn;
   };
 }
