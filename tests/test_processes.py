@@ -31,7 +31,7 @@ from mpi4py import MPI
 fhn.Simulation
 from fhn_dolfinx.space.tissue import Tissue
 from fhn_dolfinx.system.system import System
-def fail(*_):
+def fail(*_, **__):
     raise MemoryError
 is_second = MPI.COMM_WORLD.rank == 1
 """
@@ -55,8 +55,8 @@ except MemoryError:
 @pytest.mark.parametrize(
     "script",
     [
-        "if is_second: System.correct = fail\nfhn.run('front')",
-        "if is_second: System.correct = fail\nlist(fhn.Simulation('front'))",
+        "if is_second: System.solve = System.correct = fail\nfhn.run('front')",
+        "if is_second: System.solve = System.correct = fail\nlist(fhn.Simulation('front'))",
         "for state in fhn.Simulation('front'):\n  if is_second and state.t > 1: fail()",
     ],
     ids=["run", "steps", "the script's loop"],
@@ -70,7 +70,7 @@ def test_any_other_ends_the_job(script):
 @pytest.mark.slow
 @pytest.mark.mpi
 def test_the_command_gives_one_message_for_it():
-    script = ON_RANK_1 + "if is_second: System.correct = fail\nfhn.cli.main()"
+    script = ON_RANK_1 + "if is_second: System.solve = System.correct = fail\nfhn.cli.main()"
     assert python("-c", script, "run", "front", ranks=2, status=1).count("out of memory") == 1
 
 

@@ -95,7 +95,7 @@ def test_ranks_agree(ranks):
             "front", mesh__cells=1, solver__petsc={"pc_type": "lu"}, boundary=robin
         ),
         "xdmf": short(block),
-        "cells": fhn.load_case(CELLS, {"time.end": 3 if ranks == 2 else 0.01}),
+        "cells": fhn.load_case(CELLS, {"time.end": 3 if ranks == 2 else 0.04}),
     }
     if ranks > 4:  # ranks that share a core wait for each other in every message
         cases = {name: cases[name] for name in ("busy", "xdmf")}

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 from ..case.equations import Equations
 from ..errors import BlowUpError, RunError
-from ..space.assembly import fix_rows
+from ..space.assembly import block_matrix, fix_rows
 from ..space.discretisation import Discretisation
 from ..space.weak_form import WeakForm
 from .field_solver import DIRECT_LIMIT, FieldSolver
@@ -122,7 +122,7 @@ class AssembledBlocks:
 
         self._forms = [[block(i, j) for j in range(len(spaces))] for i in range(len(spaces))]
         self._fixed, self._unit = fixed, unit
-        self.matrix = petsc.create_matrix(self._forms)
+        self.matrix = block_matrix(space, self._forms)
         self._columns, self._rows = self.matrix.createVecs()
 
     def solver(self, tolerance: float, wishes: Options) -> Krylov:

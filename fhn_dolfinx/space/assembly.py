@@ -32,6 +32,22 @@ def assemble_matrix(space: Discretisation, form: ufl.Form) -> PETSc.Mat:
     return matrix
 
 
+def block_matrix(space: Discretisation, forms: list[list[dolfinx.fem.Form | None]]) -> PETSc.Mat:
+    """With room for these forms, and on our communicator: PETSc frees nothing on the mesh's own."""
+    from dolfinx.fem import petsc  # slow to load
+
+    model = petsc.assemble_matrix(forms)
+    model.assemble()
+    matrix = PETSc.Mat().createAIJ(model.getSizes(), csr=model.getValuesCSR(), comm=space.comm)
+    numbering = model.getLGMap()
+    own = PETSc.LGMap().create(numbering[0].indices, comm=space.comm)
+    matrix.setLGMap(own, own)
+    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+    for part in (*numbering, model):
+        part.destroy()
+    return matrix
+
+
 def widen(matrix: PETSc.Mat, other: PETSc.Mat) -> None:
     """Give a matrix explicit zeros wherever only the other has an entry."""
     zeros = other.duplicate()
