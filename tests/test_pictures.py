@@ -16,7 +16,7 @@ import fhn_dolfinx as fhn
 from fhn_dolfinx.report import page
 from fhn_dolfinx.report.results import Results
 from fhn_dolfinx.report.scene import COLOURS, scene_of
-from fhn_dolfinx.report.sheet import Sheet, png
+from fhn_dolfinx.report.sheet import Sheet, drawn
 from fhn_dolfinx.report.thinning import ThinMesh
 
 pytestmark = pytest.mark.filterwarnings("ignore::fhn_dolfinx.CaseWarning")
@@ -28,7 +28,7 @@ def frames_of(u, mesh):
     return Results(run(frozen(u, 0, mesh)).folder).frames
 
 
-def drawn(frames, limits, interval=0):
+def pixels_of(frames, limits, interval=0):
     scene = scene_of(frames, 100)
     sheet = Sheet(scene, 1, 1)
     axes = sheet.panel(0)
@@ -36,18 +36,18 @@ def drawn(frames, limits, interval=0):
     sheet.key(axes, "u", limits)
     assert sheet.figure.axes[1].bbox.height == pytest.approx(axes.bbox.height)
     x0, y0, x1, y1 = np.round(axes.bbox.extents).astype(int)
-    pixels = np.asarray(Image.open(io.BytesIO(png(sheet.figure))), int)[::-1][y0:y1, x0:x1]
+    pixels = np.asarray(drawn(sheet.figure), int)[::-1][y0:y1, x0:x1]
     x, y = np.meshgrid(*((np.arange(n) + 0.5) / n for n in (x1 - x0, y1 - y0)))
     return (array[3:-3, 3:-3] for array in (pixels, x, y))
 
 
 def test_each_pixel_has_the_colour_of_the_polynomial_between_the_nodes():
-    pixels, x, y = drawn(frames_of("x^2*y", SQUARE), (0, 1))
+    pixels, x, y = pixels_of(frames_of("x^2*y", SQUARE), (0, 1))
     assert abs(pixels - COLOURS(x * x * y, bytes=True)[..., :3]).max() <= 4
 
 
 def test_isochrones_are_unbroken_lines_on_their_levels():
-    pixels, x, y = drawn(frames_of("x^2 + y^2 + 0.5", SQUARE), (0, 100), 1)
+    pixels, x, y = pixels_of(frames_of("x^2 + y^2 + 0.5", SQUARE), (0, 100), 1)
     offsets = np.min([abs(np.hypot(x, y) - level**0.5) for level in (0.5, 1.5)], axis=0) * len(x)
     is_lit = pixels[..., 1] > 60
     assert is_lit[offsets < 0.3].all() and not is_lit[offsets > 1.5].any()
@@ -72,7 +72,7 @@ def test_a_thinned_solid_keeps_its_shape_and_its_values(mesh, most):
     thin = ThinMesh(frames, most, most)
     x, y, z = thin.points.T
     assert len(x) <= most and thin.is_thinned == (most < len(frames.points))
-    np.testing.assert_allclose(thin.values(frames, "u", 0), x * y + z, atol=1e-9)
+    np.testing.assert_allclose(thin.of(frames, frames.values("u", 0)), x * y + z, atol=1e-9)
     volume = abs(np.linalg.det(np.diff(thin.points[thin.cells], axis=1))).sum() / 6
     a, b, c = thin.points[thin.skin.T]
     area = np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / 2

@@ -1,5 +1,7 @@
 """Arguments, printing and exit statuses."""
 
+import atexit
+import gc
 import os
 
 from ..process.signals import note_stop_signals
@@ -7,6 +9,9 @@ from ..process.signals import note_stop_signals
 
 def main() -> None:
     note_stop_signals()
+    # Imports make many objects and no garbage. Searching them took a quarter of a short run.
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # before NumPy starts a thread for every core
     from .arguments import app  # a signal may come while this loads

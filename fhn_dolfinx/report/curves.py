@@ -43,7 +43,9 @@ def steps(table: Columns, time: str) -> Figure:
     margins = {"left": 0.1, "right": 0.98, "bottom": 0.12, "top": 0.97, "hspace": 0.08}
     sizes, orders = figure.subplots(2, sharex=True, height_ratios=(3, 1), gridspec_kw=margins)
     sizes.step(table["t"], table["step"])
-    sizes.set(ylabel="step", yscale="log", ylim=(table["step"].min() / 2, table["step"].max() * 2))
+    sizes.set(ylabel="step", yscale="log", ylim=(table["step"].min() / 4, table["step"].max() * 4))
+    sizes.yaxis.set_major_formatter("{x:g}")
+    sizes.minorticks_off()
     orders.step(table["t"], table["order"])
     orders.set(xlabel=time, ylabel="order", ylim=(0.5, 5.5), yticks=(1, 3, 5))
     return figure

@@ -1,5 +1,6 @@
 """Reading a result folder."""
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -84,14 +85,19 @@ class Frames:
         spans = self.box[1] - self.box[0]
         self.ambient_dimension = int(np.flatnonzero(spans > 1e-9 * spans.max())[-1]) + 1
 
-    def values(self, name: str, frame: int) -> np.ndarray:
-        start = frame % len(self.times) * len(self.points)
+    def series(self, name: str, frames: Sequence[int]) -> Iterator[np.ndarray]:
         with h5py.File(self._path, "r", locking=False) as file:
-            return file["VTKHDF/PointData"][name][start : start + len(self.points)]
+            stored, size = file["VTKHDF/PointData"][name], len(self.points)
+            for frame in frames:
+                start = frame % len(self.times) * size
+                yield stored[start : start + size]
 
-    def limits(self, name: str, frames: list[int]) -> Limits:
-        nodal = (self.values(name, frame) for frame in frames)
-        return limits_of(np.array([(values.min(), values.max()) for values in nodal]))
+    def values(self, name: str, frame: int) -> np.ndarray:
+        [values] = self.series(name, [frame])
+        return values
+
+    def limits(self, name: str, frames: Sequence[int]) -> Limits:
+        return limits_of(np.array([(x.min(), x.max()) for x in self.series(name, frames)]))
 
     @cached_property
     def marks(self) -> np.ndarray:

@@ -22,11 +22,14 @@ _BOX_TEXT = 0.3  # more before the bar, in 3D
 _WIDEST, _NARROWEST = 16, 2.2
 
 
-def png(figure: Figure) -> bytes:
+def drawn(figure: Figure) -> Image.Image:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
-    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
-    image.save(buffer := io.BytesIO(), "PNG", compress_level=3, dpi=(figure.dpi, figure.dpi))
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def png(image: Image.Image) -> bytes:
+    image.save(buffer := io.BytesIO(), "PNG", compress_level=3, dpi=(DPI, DPI))
     return buffer.getvalue()
 
 
@@ -52,7 +55,9 @@ class Sheet:
 
     def _add(self, x: float, y: float, width: float, height: float) -> Axes:
         box = np.round([x, y, width, height]) / np.tile(self._pixels, 2)
-        return self.figure.add_axes(tuple(box))
+        axes = self.figure.add_axes(tuple(box))
+        axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+        return axes
 
     def blank(self, index: int) -> Axes:
         row, column = divmod(index, self.columns)

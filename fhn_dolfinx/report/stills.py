@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from ..errors import InputError, warn
 from . import curves
 from .pictures import Pictures
 from .results import Results
-from .sheet import png
+from .sheet import drawn, png
 
 
 class Still(NamedTuple):
@@ -22,12 +23,16 @@ class Still(NamedTuple):
 
 
 def stills(results: Results) -> list[Still]:
-    return [Still(file, title, png(figure)) for file, title, figure in _figures(results)]
+    with ThreadPoolExecutor(1) as pool:  # one picture is compressed while the next is drawn
+        jobs = [(file, title, pool.submit(png, drawn(x))) for file, title, x in _figures(results)]
+    return [Still(file, title, job.result()) for file, title, job in jobs]
 
 
 def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
     pictures, frames, has_time = Pictures(results), results.frames, not results.is_quick
     yield "final.png", "Last state", pictures.final()
+    if results.is_quick and frames.ambient_dimension < 3:
+        return  # the viewer shows the rest, in any browser
     if results.maps:
         yield "activation.png", "The first beat", pictures.activation(results.maps)
     if has_time and len(frames.times) > 1:

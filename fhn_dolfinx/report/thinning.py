@@ -36,8 +36,8 @@ class ThinMesh:
         self._holders, places = np.unique(holders, return_inverse=True)
         self._samples, self._chosen = samples, places * samples.per_cell + within
 
-    def values(self, series: Frames, name: str, frame: int) -> np.ndarray:
-        return self._samples.of(series, series.values(name, frame), self._holders)[self._chosen]
+    def of(self, series: Frames, nodal: np.ndarray) -> np.ndarray:
+        return self._samples.of(series, nodal, self._holders)[self._chosen]
 
     def _merge_neighbours(self, most: int, dimension: int) -> np.ndarray:
         """One point stands for all in its box of a grid. Returns those that are left."""

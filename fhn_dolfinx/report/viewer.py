@@ -93,18 +93,18 @@ class Viewer:
             "label": self._results.label(name),
             "isMap": False,
             "limits": frames.limits(name, shown),
-            "frames": [_packed(self._mesh.values(frames, name, frame)) for frame in shown],
+            "frames": [_packed(self._mesh.of(frames, x)) for x in frames.series(name, shown)],
         }
 
     def _map(self, name: str, beats: range) -> dict[str, Any]:
         maps = self._results.maps
         assert maps is not None
         ranges, frames = [], []
-        for beat in beats:
-            ranges.append(limits := limits_of_map(name, maps.values(name, beat)))
+        for nodal in maps.series(name, beats):
+            ranges.append(limits := limits_of_map(name, nodal))
             # Nearly infinite speeds would leave no bits for the others.
             ceiling = limits[1] + 20 * (limits[1] - limits[0])
-            frames.append(_packed(np.minimum(self._mesh.values(maps, name, beat), ceiling)))
+            frames.append(_packed(np.minimum(self._mesh.of(maps, nodal), ceiling)))
         return {
             "label": self._results.label_of_map(name),
             "isMap": True,
