@@ -10,7 +10,7 @@ import fhn_dolfinx as fhn
 
 small = "--small" in sys.argv
 case = {
-    "accuracy": 0.1 if small else 0.05,
+    "accuracy": 0.1 if small else 0.02,
     "mesh": {"box": [[-22, -22, 0], [22, 22, 20]]},
     "model": {"kinetics": "barkley", "parameters": {"a": 0.9, "b": 0.05, "epsilon": 0.025}},
     "fields": {
@@ -30,6 +30,8 @@ if MPI.COMM_WORLD.rank == 0:
     assert ring["closed"].all() and abs(radius[0] - 13) < 0.1
     if not small:
         settled = ring["t"] > 8
-        rate = -np.polyfit(ring["t"][settled], radius[settled] ** 2, 1)[0]
+        # The filament also circles its core. Weights that taper keep that out of the fit.
+        weights = np.sqrt(np.hanning(settled.sum()))
+        rate = -np.polyfit(ring["t"][settled], radius[settled] ** 2, 1, w=weights)[0]
         print(f"R² falls at the rate {rate:.2f}")
         assert abs(rate - 2) < 0.2

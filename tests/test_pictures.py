@@ -108,7 +108,7 @@ def test_the_summary_has_the_measurements_the_choices_and_every_warning():
     rows = re.findall(r"<td>(.*?)</td><td>(.*?)</td>", shown, re.DOTALL)
     facts = dict(rows)
     assert float(facts["speed"].split()[0]) == pytest.approx(0.5, rel=3e-3)
-    assert 38 < float(facts["last activation"]) <= 40 and facts["accuracy asked for"] == "0.001"
+    assert 38 < float(facts["last activation"]) <= 40 and "0.001" in facts["accuracy"]
     assert f"space.degree = {record('out')['case']['space']['degree']}" in facts["chosen"]
     unused, electrode = (text for key, text in rows if key == "warning")
     assert "unused has no effect" in unused and "electrode" in electrode

@@ -50,7 +50,7 @@ def _first_beat(results: Results) -> Rows:
     if missed := np.isnan(times).mean():
         yield "not activated", f"{100 * missed:.3g} % of the nodes"
     if missed < 1:
-        of_beat = f" (all these are of the first of {len(maps.times)} beats)" * (
+        of_beat = f" (in the first of {len(maps.times)} beats)" * (
             len(maps.times) > 1
         )
         yield "last activation", f"{np.nanmax(times):.5g} {results.time_unit}".strip() + of_beat
@@ -58,7 +58,7 @@ def _first_beat(results: Results) -> Rows:
 
 def _accuracy(results: Results) -> Rows:
     if accuracy := results.case.get("accuracy"):
-        yield "accuracy asked for", f"{accuracy:g}"
+        yield "accuracy", f"{accuracy:g} was asked for"
     if errors := results.record.get("plan", {}).get("expected_error"):
         yield "expected error", ", ".join(f"{x:.0e} in {name}" for name, x in errors.items() if x)
     if seen := results.record.get("resolution"):

@@ -32,7 +32,7 @@ def page(results: Results, stills: list[Still]) -> bytes:
     sections.append(("Run", facts.table(facts.effort(results))))
     sections.append(("Case", facts.table(facts.settings(results))))
     parts = {
-        "title": html.escape(results.record["name"]),
+        "title": html.escape(results.title),
         "style": (_WEB / "page.css").read_text(encoding="utf-8"),
         "still": picture(stills[0].title, stills[0].png),
         "summary": facts.table(facts.summary(results)),

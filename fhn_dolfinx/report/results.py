@@ -135,6 +135,11 @@ class Results:
         self._units: dict[str, str] = model.get("units", {})
         self.time_unit: str = model.get("time_unit") or ""
 
+    @property
+    def title(self) -> str:
+        """A script's case has no name of its own."""
+        return self.folder.resolve().name if self.record["name"] == "case" else self.record["name"]
+
     @cached_property
     def frames(self) -> Frames:
         return Frames(self.folder / "fields.vtkhdf")

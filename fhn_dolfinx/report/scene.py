@@ -22,6 +22,7 @@ _MOST_SAMPLES = 2e6
 _LINE = 1 / 110  # inches
 _LIGHT = np.array([0.30, -0.70, 0.65])
 _CREASE = 0.85  # cos² of the angle to its neighbours beyond which a triangle is shaded alone
+_BEHIND_CUT = 0.88
 _HIDDEN = 0.1  # inches behind the surface
 
 
@@ -112,7 +113,11 @@ class Surface(Scene):
         self._raster = raster = Raster(screen, triangles, camera.size, hidden)
         self._brightness = None
         if camera.is_spatial:
-            corners = _brightness(self.points, triangles).take(raster.triangles, axis=1)
+            corners = _brightness(self.points, triangles)
+            if self._section:  # the cut has its true colours, and stands out
+                corners *= _BEHIND_CUT
+                corners[:, len(triangles) - len(self._section.triangles) :] = 1
+            corners = corners.take(raster.triangles, axis=1)
             self._brightness = (corners * raster.weights).sum(axis=0, dtype=np.float32)[:, None]
 
     def values(self, series: Frames, name: str, frame: int) -> np.ndarray:
@@ -155,6 +160,7 @@ class _Pixels(Artist):
     def draw(self, renderer: RendererBase) -> None:
         axes: Any = self.axes
         context = renderer.new_gc()
+        context.set_alpha(self.get_alpha() or 1)
         renderer.draw_image(context, round(axes.bbox.x0), round(axes.bbox.y0), self._image)
         context.restore()
 

@@ -76,7 +76,7 @@ class Sheet:
         if self._is_coloured:
             box = axes.bbox
             axes = self._add(box.x1 + self._gap * self._dpi, box.y0, _BAR * self._dpi, box.height)
-            ticks = MaxNLocator(int(np.clip(3 * box.height / self._dpi, 2, 6)), steps=[1, 2, 5, 10])
+            ticks = MaxNLocator(int(np.clip(3 * box.height / self._dpi, 2, 8)), steps=[1, 2, 5, 10])
             self.figure.colorbar(ScalarMappable(Normalize(*limits), COLOURS), axes, ticks=ticks)
             axes.yaxis.get_offset_text().set(ha="left", size="small")
             is_low = box.height / self._dpi < len(label) / 13

@@ -22,7 +22,7 @@ _GAP = 2**16 - 1  # stands for NaN, and no point has this number
 _SMOOTH, _MOST = {1: 2000, 2: 20_000, 3: 25_000}, {1: 8000, 2: _GAP, 3: 60_000}
 _MOST_ON_SURFACE = 40_000
 _BYTES_OF_POINT = {1: 14, 2: 20, 3: 64}  # its place and its share of the cells
-_FEWEST_FRAMES, _MOST_FRAMES, _MOST_BEATS = 25, 200, 8
+_FEWEST_FRAMES, _MOST_FRAMES, _MOST_BEATS = 25, 250, 8
 _MOST_MARKS, _MOST_ON_PATHS = 100, 30_000
 _MOST_ON_TRACE, _MOST_TRACED = 2000, 4
 
@@ -83,9 +83,15 @@ class Viewer:
             "skin": _text(mesh.skin),
             "times": times.tolist(),
             "layers": fields + [self._map(name, beats) for name in MAPS if beats],
-            "opening": _liveliest(fields[0]["frames"]),
+            "opening": self._liveliest(shown),
             "paths": self._paths(times),
         }
+
+    def _liveliest(self, shown: list[int]) -> int:
+        """The last frame that shows much of a wave. At the very end, all may be at rest."""
+        results = self._results
+        spreads = np.array([x.std() for x in results.frames.series(results.names[0], shown)])
+        return int(np.flatnonzero(spreads >= 0.7 * spreads.max())[-1])
 
     def _field(self, name: str, shown: list[int]) -> dict[str, Any]:
         frames = self._results.frames
@@ -125,8 +131,8 @@ class Viewer:
         filaments = results.filaments()
         is_shown = np.isin(filaments[:, 0], times)
         kinds = {
-            "tips, charge +1": results.tracks(1),
-            "tips, charge −1": results.tracks(-1),
+            "tips +1": results.tracks(1),
+            "tips −1": results.tracks(-1),
             "filaments": filaments[is_shown | np.roll(is_shown, 1) & np.isnan(filaments[:, 0])],
         }
         for name, rows in kinds.items():
@@ -167,12 +173,6 @@ class Viewer:
                 t, values = t[kept := _extremes(values)], values[kept]
             curves.append({"name": f"{source} {number:g}", "t": _packed(t), "y": _packed(values)})
         return {"label": label, "curves": curves}
-
-
-def _liveliest(frames: list[dict[str, Any]]) -> int:
-    """The last frame that shows a wave. At the very end, all may be at rest."""
-    ranges = np.array([frame["step"] for frame in frames])
-    return int(np.flatnonzero(ranges >= 0.8 * ranges.max())[-1])
 
 
 def _extremes(values: np.ndarray) -> np.ndarray:

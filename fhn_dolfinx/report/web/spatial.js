@@ -1,6 +1,7 @@
 // The picture of a mesh in space.
 
-const LIGHTING = { ambient: 0.68, diffuse: 0.42, specular: 0, fresnel: 0, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
+const EYE = [0.95, -2.25, 1.05];
+const LIGHTING = { ambient: 0.72, diffuse: 0.4, specular: 0, fresnel: 0, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
 
 function hasWebGl() {
   return Boolean(document.createElement("canvas").getContext("webgl"));
@@ -13,8 +14,13 @@ function space(element) {
     return [Math.min(...all) - size / 50, Math.max(...all) + size / 50];
   });
   const spans = ranges.map(([low, high]) => high - low);
-  const [x, y, z] = spans.map((span) => (1.75 * span) / Math.hypot(...spans));
-  let body, cutAs, camera = { eye: { x: 1.15, y: -2.15, z: 1.15 } };
+  // The tissue is in the middle, and gives up only some room to electrodes.
+  const scale = 2 / Math.sqrt(Math.hypot(...spans) * Math.hypot(...mesh.box.map(([low, high]) => high - low)));
+  const vector = (component) => ({ x: component(0), y: component(1), z: component(2) });
+  const aspectratio = vector((k) => scale * spans[k]);
+  const middle = mesh.box.map(([low, high], k) => (scale * (low + high - ranges[k][0] - ranges[k][1])) / 2);
+  const distance = element.clientWidth < 500 ? 1.3 : 1;
+  let body, rim, cutAs, camera = { center: vector((k) => middle[k]), eye: vector((k) => middle[k] + distance * EYE[k]) };
 
   // Plotly itself forgets a turn that ends outside the picture.
   function followCamera() {
@@ -25,7 +31,9 @@ function space(element) {
   function tissue(view) {
     const { cut } = view;
     if (cutAs !== (cutAs = JSON.stringify(cut))) {
-      body = shell(cut && mesh.points[cut.axis].map((place) => cut.sign * (place - cut.position)));
+      const heights = cut && mesh.points[cut.axis].map((place) => cut.sign * (place - cut.position));
+      body = shell(heights);
+      rim = cut ? isolines(mesh.points, mesh.corners === 4 ? mesh.skin : mesh.cells, heights, 2 * size) : [[], [], []];
     }
     const values = body.at(view.values), known = [[], [], []], unknown = [[], [], []];
     for (let start = 0; start < body.triangles.length; start += 3) {
@@ -35,7 +43,8 @@ function space(element) {
     }
     const surface = ([i, j, k], more) => ({
       type: "mesh3d", x: body.points[0], y: body.points[1], z: body.points[2], i, j, k,
-      visible: i.length > 0, flatshading: true, lighting: LIGHTING, opacity: view.isClear ? 0.2 : 1, ...more,
+      visible: i.length > 0, flatshading: true, lighting: LIGHTING, lightposition: { x: 0, y: 0, z: 0 },
+      opacity: view.isClear ? 0.2 : 1, ...more,
     });
     const intensity = values.map((value) => (Number.isNaN(value) ? view.limits[0] : value));
     const lines = isolines(body.points, body.triangles, values, view.interval);
@@ -43,6 +52,7 @@ function space(element) {
       surface(known, { intensity, coloraxis: "coloraxis", hovertemplate: pointing("%{intensity:.4~g}") }),
       surface(unknown, { color: GREY, hovertemplate: pointing("not reached") }),
       scatter(lines, { mode: "lines", line: { color: "white", width: 3 } }),
+      scatter(rim, { mode: "lines", line: { color: "#333", width: 3 } }),
     ];
   }
 
@@ -52,7 +62,7 @@ function space(element) {
     const layout = {
       width, height, margin: { l: 0, r: 70, t: 26, b: 0, autoexpand: false }, font: FONT, legend: LEGEND,
       coloraxis: colourAxis(view, { x: 1, xpad: 4, len: 0.75 }), uirevision: true,
-      scene: { xaxis, yaxis, zaxis, camera, aspectmode: "manual", aspectratio: { x, y, z } },
+      scene: { xaxis, yaxis, zaxis, camera, aspectmode: "manual", aspectratio },
     };
     const traces = mesh.corners === 2 ? [wires(view, mesh.points)] : tissue(view);
     const buttons = configuration("tableRotation", "pan3d", "zoom3d", "resetCameraLastSave3d");

@@ -2,7 +2,7 @@
 // limits and frame.
 
 const GREY = "#d9d9d9";
-const PATH_COLOURS = { "tips, charge +1": "red", "tips, charge −1": "orange", filaments: "red" };
+const PATH_COLOURS = { "tips +1": "red", "tips −1": "orange", filaments: "red" };
 const FONT = { family: "system-ui, sans-serif", size: 12, color: "#1b1f24" };
 const LEGEND = { orientation: "h", x: 0, y: 1, yanchor: "bottom", bgcolor: "#fff0" };
 

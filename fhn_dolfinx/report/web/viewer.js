@@ -14,6 +14,8 @@ function chosenCut() {
 function startViewer() {
   const [picture, slider, play] = ["picture", "time", "play"].map(byId);
   const last = content.times.length - 1;
+  byId("viewer").hidden = byId("last").hidden = false;
+  byId("last").append(byId("still"));
   const draw = [graph, plane, space][content.dimension - 1](picture);
   let frame = content.opening, beat = 0;
   let timer = null, isDrawing = false, isStale = false, isHeld = false;
@@ -76,8 +78,6 @@ function startViewer() {
   byId("cutting").hidden = content.dimension < 3 || mesh.corners < 3;
   byId("clear").checked = paths.some(({ stays }) => !stays);
   byId("normal").value = mesh.corners === 4 && !byId("clear").checked ? "1" : "";
-  byId("viewer").hidden = byId("last").hidden = false;
-  byId("last").append(byId("still"));
 
   play.onclick = () => setPlaying(!timer);
   slider.oninput = () => {
