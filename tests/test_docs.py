@@ -30,22 +30,17 @@ def run_line(line, status):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.mpi] if "\nmpirun" in text_of(page) else [])
-        for page in PAGES
-        if any(mark not in ("slow", "installs") for mark, _, _ in BLOCK.findall(text_of(page)))
-    ],
-)
-def test_the_blocks_of_a_page_run(page):
+@pytest.mark.mpi
+def test_all_pages_run_in_order_in_one_folder():
     for folder in ("meshes", "demos", "benchmarks"):
         Path(folder).symlink_to(ROOT / folder)
-    for mark, language, code in BLOCK.findall(text_of(page)):
+    pages = re.findall(r"^\| \[.*\]\(docs/(.*\.md)\)", text_of("README.md"), re.MULTILINE)
+    for mark, language, code in BLOCK.findall("".join(map(text_of, ["README.md", *pages]))):
         if mark in ("slow", "installs"):
             continue
         if language == "toml":
             path = Path(re.match(r"# (\S+\.toml)", code)[1])
+            assert not path.exists()
             path.write_text(code, encoding="utf-8")
             fhn.load_case(path)
         elif language == "python":

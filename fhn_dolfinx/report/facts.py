@@ -50,9 +50,7 @@ def _first_beat(results: Results) -> Rows:
     if missed := np.isnan(times).mean():
         yield "not activated", f"{100 * missed:.3g} % of the nodes"
     if missed < 1:
-        of_beat = f" (in the first of {len(maps.times)} beats)" * (
-            len(maps.times) > 1
-        )
+        of_beat = f" (in the first of {len(maps.times)} beats)" * (len(maps.times) > 1)
         yield "last activation", f"{np.nanmax(times):.5g} {results.time_unit}".strip() + of_beat
 
 

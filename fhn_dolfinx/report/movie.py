@@ -35,6 +35,10 @@ def movie(results: Results) -> bytes:
     some = np.vstack([np.asarray(images[index])[::2, ::2] for index in spread(len(images), 4)])
     palette = Image.fromarray(some).quantize(method=Image.Quantize.MAXCOVERAGE)
     first, *rest = (image.quantize(palette=palette, dither=Image.Dither.NONE) for image in images)
+    colours = np.reshape(palette.getpalette() or [], (-1, 3))
+    colours[np.asarray(first)[0, 0]] = 255  # the paper stays white
+    for image in (first, *rest):
+        image.putpalette(colours.astype(np.uint8).tobytes())
     gif = io.BytesIO()
     first.save(gif, "GIF", save_all=True, append_images=rest, duration=100, loop=0, optimize=False)
     return gif.getvalue()

@@ -34,10 +34,13 @@ class Pictures:
     def _open(self) -> Scene:
         return scene_of(self._frames, DPI, cut=True) if self._frames.dimension == 3 else self._whole
 
+    def _scenes(self) -> list[Scene]:
+        """A solid is shown whole, and cut open."""
+        return [self._whole, self._open] if self._frames.dimension == 3 else [self._whole]
+
     def final(self) -> Figure:
-        """Every field. A solid is shown whole, and cut open."""
         frames, names = self._frames, self._results.names
-        scenes = [self._whole, self._open] if frames.dimension == 3 else [self._whole]
+        scenes = self._scenes()
         panels = list(itertools.product(names, scenes))
         sheet = Sheet(self._whole, len(panels), 3 if len(scenes) == 1 and len(names) != 4 else 2)
         for index, (name, scene) in enumerate(panels):
@@ -71,9 +74,9 @@ class Pictures:
 
     def activation(self, maps: Frames) -> Figure:
         """The first beat. Grey tissue was not activated."""
-        results, scene = self._results, self._open
-        sheet = Sheet(scene, len(MAPS), len(MAPS))
-        for index, name in enumerate(MAPS):
+        results, panels = self._results, list(itertools.product(self._scenes(), MAPS))
+        sheet = Sheet(self._whole, len(panels), len(MAPS))
+        for index, (scene, name) in enumerate(panels):
             nodal = maps.values(name, 0)
             limits, interval, title = limits_of_map(name, nodal), 0.0, ""
             if not np.isfinite(nodal).any():

@@ -160,8 +160,10 @@ class _Pixels(Artist):
     def draw(self, renderer: RendererBase) -> None:
         axes: Any = self.axes
         context = renderer.new_gc()
-        context.set_alpha(self.get_alpha() or 1)
-        renderer.draw_image(context, round(axes.bbox.x0), round(axes.bbox.y0), self._image)
+        image, alpha = self._image, self.get_alpha()
+        if alpha is not None:
+            image = (image * [1, 1, 1, alpha]).astype(np.uint8)
+        renderer.draw_image(context, round(axes.bbox.x0), round(axes.bbox.y0), image)
         context.restore()
 
 

@@ -16,8 +16,8 @@ from .scene import COLOURS, Scene
 
 DPI = 200
 # In inches.
-_LEFT, _RIGHT, _BOTTOM, _TOP = 0.7, 0.15, 0.5, 0.35
-_BAR_GAP, _BAR, _BAR_TEXT = 0.12, 0.13, 0.62
+_LEFT, _RIGHT, _BOTTOM, _TOP = 0.8, 0.1, 0.5, 0.35
+_BAR_GAP, _BAR, _BAR_TEXT = 0.12, 0.13, 0.78
 _BOX_TEXT = 0.3  # more before the bar, in 3D
 _WIDEST, _NARROWEST = 16, 2.2
 
@@ -81,4 +81,5 @@ class Sheet:
             axes.yaxis.get_offset_text().set(ha="left", size="small")
             is_low = box.height / self._dpi < len(label) / 13
             label = label.replace(" ", "\n", 2) if is_low else label
+        axes.ticklabel_format(axis="y", scilimits=(-3, 5))  # longer numbers would not fit
         axes.set_ylabel(label, parse_math=False)
