@@ -57,7 +57,7 @@ class Camera:
     def _draw_box(self, axes: Axes) -> None:
         (x0, y0, z0), (x1, y1, z1) = self._box
         behind = [(x0, y0, z0), (x0, y1, z0), (x1, y1, z0), (x0, y1, z0), (x0, y1, z1)]
-        axes.plot(*self.project(np.array(behind)).T[:2], **(_FRAME | {"color": "0.8"}), zorder=0)
+        axes.plot(*self.project(np.array(behind)).T[:2], color="0.8", linewidth=0.7, zorder=0)
         edges = [(x0, y0, z0), (x1, y0, z0), (x0, y0, z0)]
         for axis, outward in enumerate([(-0.45, -0.9), (0.9, -0.45), (-1, 0)]):
             self._draw_axis(axes, axis, np.array(edges[axis]), np.array(outward))

@@ -58,25 +58,37 @@ class Samples:
         self._indices = _indices(frames, divisions)
         self._reference = self._indices / divisions
         self._simplices = _simplices(self._reference)
-        self._interpolations: dict[Frames, tuple[np.ndarray, np.ndarray]] = {}
+        self._interpolations: dict[Frames, tuple[np.ndarray, np.ndarray | None]] = {}
         self._starts = len(self._reference) * np.arange(len(frames.cells[self._cells]))
 
-    def points(self, holders: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return np.column_stack([self.of(self._frames, x, holders) for x in self._frames.points.T])
+    def points(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        return np.column_stack([self.of(self._frames, x)[chosen] for x in self._frames.points.T])
 
     def of(
         self, series: Frames, nodal: np.ndarray, holders: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
         """From values at the nodes of a series. A map has gaps and jumps, so it is linear."""
-        if series not in self._interpolations:
-            make = _polynomial_weights if series.is_polynomial else _linear_weights
-            self._interpolations[series] = series.cells[self._cells], make(series, self._reference)
-        nodes, weights = self._interpolations[series]
+        nodes, weights = self._interpolation(series)
         values = nodal.take(nodes[holders])
+        if weights is None:
+            return values.ravel()
         if series.is_polynomial:
             return (values @ weights).ravel()
         sampled = np.nan_to_num(values, posinf=1e300) @ weights
         return np.where(np.isnan(values) @ weights > 0, np.nan, sampled).ravel()
+
+    def _interpolation(self, series: Frames) -> tuple[np.ndarray, np.ndarray | None]:
+        """Each cell's nodes, and their weights. Samples that are nodes need none."""
+        if series not in self._interpolations:
+            make = _polynomial_weights if series.is_polynomial else _linear_weights
+            nodes, weights = series.cells[self._cells], make(series, self._reference)
+            are_nodes = ((abs(weights) > 1e-9).sum(axis=0) == 1).all()
+            self._interpolations[series] = (
+                (nodes.take(weights.argmax(axis=0), axis=1), None)
+                if are_nodes
+                else (nodes, weights)
+            )
+        return self._interpolations[series]
 
     @property
     def per_cell(self) -> int:
@@ -96,8 +108,16 @@ class Samples:
         ]
         return np.concatenate([part.reshape(-1, 3) for part in parts])
 
-    def keys(self) -> np.ndarray:
-        """Equal for the samples that are one point of the mesh."""
+    def distinct(self) -> tuple[np.ndarray, np.ndarray]:
+        """A sample for each point of the mesh, and the point that each sample is."""
+        nodes, weights = self._interpolation(self._frames)
+        if weights is not None:
+            return np.unique(self._keys(), return_index=True, return_inverse=True)[1:]
+        samples = np.full(len(self._frames.points), -1)
+        samples[nodes.ravel()] = np.arange(nodes.size)
+        return samples[samples >= 0], (np.cumsum(samples >= 0) - 1).take(nodes.ravel())
+
+    def _keys(self) -> np.ndarray:
         frames, indices = self._frames, self._indices[:, None]
         corners = frames.reference[frames.corners].round().astype(bool)
         if frames.is_tensor:

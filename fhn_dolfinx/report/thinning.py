@@ -22,12 +22,12 @@ class ThinMesh:
         divisions = divisions or max(1, min(coarser, frames.degree))
         while True:
             samples = Samples(frames, divisions)
-            _, chosen, numbers = np.unique(samples.keys(), return_index=True, return_inverse=True)
+            chosen, numbers = samples.distinct()
             if len(chosen) <= most or divisions == 1:
                 break
             divisions -= 1
         self.is_thinned = divisions < frames.degree or len(chosen) > most
-        self.points = samples.points()[chosen]
+        self.points = samples.points(chosen)
         self.cells = numbers[samples.simplices()]
         self.skin = numbers[samples.skin()] if dimension == 3 else np.empty((0, 3), int)
         if len(chosen) > most:

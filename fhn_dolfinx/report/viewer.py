@@ -11,6 +11,7 @@ from .results import (
     Columns,
     Results,
     isochrone_interval,
+    limits_of,
     limits_of_map,
     spread,
 )
@@ -83,23 +84,20 @@ class Viewer:
             "skin": _text(mesh.skin),
             "times": times.tolist(),
             "layers": fields + [self._map(name, beats) for name in MAPS if beats],
-            "opening": self._liveliest(shown),
             "paths": self._paths(times),
         }
 
-    def _liveliest(self, shown: list[int]) -> int:
-        """The last frame that shows much of a wave. At the very end, all may be at rest."""
-        results = self._results
-        spreads = np.array([x.std() for x in results.frames.series(results.names[0], shown)])
-        return int(np.flatnonzero(spreads >= 0.7 * spreads.max())[-1])
-
     def _field(self, name: str, shown: list[int]) -> dict[str, Any]:
         frames = self._results.frames
+        values = np.array([self._mesh.of(frames, x) for x in frames.series(name, shown)])
+        deviations = values.std(axis=1)
         return {
             "label": self._results.label(name),
             "isMap": False,
-            "limits": frames.limits(name, shown),
-            "frames": [_packed(self._mesh.of(frames, x)) for x in frames.series(name, shown)],
+            "limits": limits_of(values),
+            # The last frame that shows much of a wave. At the very end, all may be at rest.
+            "opening": int(np.flatnonzero(deviations >= 0.7 * deviations.max())[-1]),
+            "frames": [_packed(row) for row in values],
         }
 
     def _map(self, name: str, beats: range) -> dict[str, Any]:

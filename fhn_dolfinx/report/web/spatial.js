@@ -22,12 +22,6 @@ function space(element) {
   const distance = element.clientWidth < 500 ? 1.3 : 1;
   let body, rim, cutAs, camera = { center: vector((k) => middle[k]), eye: vector((k) => middle[k] + distance * EYE[k]) };
 
-  // Plotly itself forgets a turn that ends outside the picture.
-  function followCamera() {
-    element.on("plotly_relayouting", (change) => (camera = change["scene.camera"] ?? camera));
-    element.on("plotly_relayout", () => (camera = element.layout.scene.camera));
-  }
-
   function tissue(view) {
     const { cut } = view;
     if (cutAs !== (cutAs = JSON.stringify(cut))) {
@@ -59,6 +53,8 @@ function space(element) {
   return (view) => {
     const width = element.clientWidth, height = Math.min(width, Math.max(0.66 * innerHeight, 320));
     const [xaxis, yaxis, zaxis] = ranges.map((range, k) => axis("xyz"[k], { range: [...range], showspikes: false, nticks: 5 }));
+    // The camera that Plotly stores, and reports in its events, lags behind the one in use.
+    camera = element._fullLayout?.scene?._scene?.getCamera() ?? camera;
     const layout = {
       width, height, margin: { l: 0, r: 70, t: 26, b: 0, autoexpand: false }, font: FONT, legend: LEGEND,
       coloraxis: colourAxis(view, { x: 1, xpad: 4, len: 0.75 }), uirevision: true,
@@ -66,8 +62,6 @@ function space(element) {
     };
     const traces = mesh.corners === 2 ? [wires(view, mesh.points)] : tissue(view);
     const buttons = configuration("tableRotation", "pan3d", "zoom3d", "resetCameraLastSave3d");
-    const isFirst = !element.layout, drawn = Plotly.react(element, [...traces, ...overlays(view)], layout, buttons);
-    if (isFirst) followCamera();
-    return drawn;
+    return Plotly.react(element, [...traces, ...overlays(view)], layout, buttons);
   };
 }

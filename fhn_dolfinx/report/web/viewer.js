@@ -17,7 +17,7 @@ function startViewer() {
   byId("viewer").hidden = byId("last").hidden = false;
   byId("last").append(byId("still"));
   const draw = [graph, plane, space][content.dimension - 1](picture);
-  let frame = content.opening, beat = 0;
+  let frame = content.layers[0].opening, beat = 0;
   let timer = null, isDrawing = false, isStale = false, isHeld = false;
   const layer = () => content.layers[byId("layer").selectedIndex];
 
@@ -91,7 +91,7 @@ function startViewer() {
   byId("cutting").oninput = byId("cutting").onchange = window.onresize = update;
   picture.addEventListener("pointerdown", () => (isHeld = true), true);
   for (const end of ["pointerup", "pointercancel"]) {
-    // Plotly must first have stored the camera.
+    // Plotly must first have finished the gesture.
     window.addEventListener(end, () => setTimeout(() => {
       isHeld = false;
       if (isStale) update();
