@@ -18,6 +18,7 @@ POINT = {"box": [[0], [1]], "cells": 1}
 
 
 @pytest.mark.parametrize("order", [1, 2, 3, 4])
+@pytest.mark.slow
 def test_order_in_time_on_a_gated_model(order):
     """Through the upstroke, from a state that is already on its way."""
     start = solve_ivp(model_files.rates, (0, 0.3), (-50, 0, 0.9), args=(0.3, 0)).y[:, -1]

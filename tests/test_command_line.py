@@ -155,6 +155,7 @@ def test_converge_in_time_and_in_space():
     assert Path("results/front-convergence/convergence-space.png").exists()
 
 
+@pytest.mark.slow
 def test_converge_without_an_exact_solution():
     case = {
         "mesh": {"box": [[0], [1]], "cells": 8},

@@ -156,6 +156,7 @@ def test_the_plan_follows_the_range_of_the_data():
     assert patchy == pytest.approx(whole, rel=0.05) and patchy > 2 * none
 
 
+@pytest.mark.slow
 def test_a_restart_notices_changed_data_and_not_a_moved_file():
     np.save("given.npy", on_grid(4))
     run(holding({"file": "given.npy"}))

@@ -93,11 +93,23 @@ def test_a_grid_reads_the_same_however_a_spreadsheet_saved_it(text, encoding):
     np.testing.assert_allclose(values("grid.csv"), UPRIGHT)
 
 
-@pytest.mark.parametrize("text", ["1,2,3\n4,5\n", "1,2,3\n4,,6\n", "1,2,3\n4,#DIV/0!,6\n"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        *(f"1,2,3\n{row}\n" for row in ("4,5", "4,,6", "4,#DIV/0!,6", "#N/A,5,6", "#WERT!,5,6")),
+        "# no corner\n,2,3,9\n4,5,6,7\n",
+    ],
+)
 def test_a_grid_with_a_gap_is_refused(text):
     Path("grid.csv").write_text(text)
     with pytest.raises(InputError, match="line 2"):
         values("grid.csv")
+
+
+def test_a_probe_whose_formula_has_failed_is_no_comment():
+    Path("probes.csv").write_text("x,y\n#0.1,0.2\n#DIV/0!,0.2\n0.3,0.4\n")
+    with pytest.raises(InputError, match="line 3"):
+        load_points("probes.csv", "output.probes", 2)
 
 
 @pytest.mark.parametrize("label", ["Total", "SUM:", "Grand Total", "Summe"])

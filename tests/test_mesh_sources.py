@@ -318,6 +318,7 @@ def test_normals_and_equal_arrays_are_not_taken_for_fibres():
         )
 
 
+@pytest.mark.slow
 def test_the_commands_say_which_arrays_they_took():
     mesh = {"file": saved(grid(Voltage=[1.0, 2.0], elemTag=[1, 2], f0=SQUARE[1:3]), "m.vtu")}
     case = heat(mesh, output={"pictures": False})

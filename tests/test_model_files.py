@@ -161,6 +161,7 @@ def test_a_damaged_file_loads_or_gives_our_own_error(kind):
     assert refused
 
 
+@pytest.mark.slow
 def test_a_restart_notices_a_changed_file_but_not_a_moved_one():
     case = uniform({"file": model_files.write("mmt")})
     run(case, {"time.end": 50})

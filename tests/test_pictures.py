@@ -79,6 +79,7 @@ def test_a_thinned_solid_keeps_its_shape_and_its_values(mesh, most):
     assert (volume, area) == pytest.approx((1, 6), rel=0.1 if most == 100 else 1e-9)
 
 
+@pytest.mark.slow
 def test_a_large_result_is_thinned_to_fit_and_says_so():
     case = frozen("sin(300*x*y)", "y", SQUARE | {"cells": 100})
     run(case, {"output.every": 0.01, "output.pictures": True})
@@ -135,5 +136,6 @@ def test_a_cell_model_gives_units():
     assert labels == ("u (mV)", "duration (ms)", "t = 2 ms")
 
 
+@pytest.mark.slow
 def test_filaments_have_a_picture():
     assert Path("out/filaments.png") in fhn.plot(run(frozen(*CIRCLE, CUBE, rate=0.1)).folder)

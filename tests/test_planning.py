@@ -273,6 +273,7 @@ for name, case in json.load(open("cases.json")).items():
 
 @pytest.mark.mpi
 @pytest.mark.filterwarnings("ignore:the (mesh|run) is")
+@pytest.mark.slow
 def test_the_plan_and_its_run_are_the_same_on_any_number_of_ranks():
     regions = {
         "model": {"kinetics": "mitchell-schaeffer", "parameters": {"tau_in": "0.3 + y/500"}},

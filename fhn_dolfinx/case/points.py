@@ -28,7 +28,7 @@ def load_points(source: list[list[float]] | str, key: str, dimension: int) -> np
 
 def _parse(rows: list[Row], separator: str | None) -> list[list[float]]:
     columns, rows = _columns(rows)
-    rows = [row for row in rows if not (row[1][0].startswith("#") or spreadsheets.is_total(row[1]))]
+    rows = [row for row in spreadsheets.without_comments(rows) if not spreadsheets.is_total(row[1])]
     if not rows:
         raise InputError("the file holds no points. Give a row of x, y, z for each.")
     cells = [

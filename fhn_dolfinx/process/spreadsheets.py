@@ -10,6 +10,7 @@ from .text import read_text
 
 MAX_FILE_SIZE = 256 * 2**20
 _QUOTED_CELL = re.compile(r'(?<![^\n,;\t])"(?:[^"]|""){0,1000}"(?![^\n,;\t])')
+_FAILED = re.compile(r"#([\w/¡¿]+[!?]|N/?[ADBV]|#{3,})")
 _TOTAL = re.compile(
     r"(?i)(grand |sub-?)?(totals?|totale|sums?|summe|somme|suma|gesamt\w*|mean|average|avg)\W*"
 )
@@ -28,6 +29,16 @@ def rows_of(path: Path) -> tuple[list[Row], str | None]:
     ]
     separator = _separator([line for _, line in lines if not line.lstrip().startswith("#")])
     return [(index, _split(line, separator)) for index, line in lines], separator
+
+
+def without_comments(rows: list[Row]) -> list[Row]:
+    """A cell whose formula has failed starts with # too. Its row stays, to be refused."""
+
+    def is_comment(cells: list[str]) -> bool:
+        has_failed = _FAILED.fullmatch(cells[0]) and any(map(is_number, cells))
+        return cells[0].startswith("#") and not has_failed
+
+    return [row for row in rows if not is_comment(row[1])]
 
 
 def is_total(cells: list[str]) -> bool:

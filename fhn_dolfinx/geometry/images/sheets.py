@@ -6,13 +6,23 @@ from pathlib import Path
 import numpy as np
 
 from ...errors import InputError
-from ...process.spreadsheets import Row, check_decimal_marks, is_number, is_total, number, rows_of
+from ...process.spreadsheets import (
+    Row,
+    check_decimal_marks,
+    is_number,
+    is_total,
+    number,
+    rows_of,
+    without_comments,
+)
 from .image import VALUE, Image, check_size
+
+_ROUNDED = 0.2  # of a step: labels show few digits
 
 
 def read(path: Path) -> Image:
     rows, separator = rows_of(path)
-    rows = _numbers_alone([row for row in rows if not row[1][0].startswith("#")])
+    rows = _numbers_alone(without_comments(rows))
     check_size((len(rows[0][1]), len(rows)))
     for line, cells in rows:
         if len(cells) != len(rows[0][1]):
@@ -35,7 +45,7 @@ def _numbers_alone(rows: list[Row]) -> list[Row]:
         rows = [(line, cells[1:] or ["?"]) for line, cells in rows]
     header = titles[-1][1] if titles else ["?"]
     # Labels may be numbers too. Then the corner is empty, or names the axes.
-    if len(rows) > 1 and len(rows[0][1]) > 1 and _is_corner(rows[0][1][0], rows[1][1][0]):
+    if len(rows) > 1 and _are_labels(rows[0][1], [cells[0] for _, cells in rows[1:]]):
         rows, has_labels = rows[1:], True
     else:
         has_labels = not header[0] and len(header) == len(rows[0][1]) > 1
@@ -50,5 +60,16 @@ def _is_title(cells: list[str], last: list[str]) -> bool:
     return has_no_data or (len(cells) < len(last) and bool(cells[0]) and not is_number(cells[0]))
 
 
-def _is_corner(cell: str, below: str) -> bool:
-    return bool(below) and (not cell or ("x" in cell.lower() and "y" in cell.lower()))
+def _are_labels(top: list[str], side: list[str]) -> bool:
+    """Under an empty corner they must count evenly. If not, a value is missing there."""
+    corner = top[0].lower()
+    if len(top) < 2 or not side[0]:
+        return False
+    return ("x" in corner and "y" in corner) or (
+        not corner and _is_even(top[1:]) and _is_even(side)
+    )
+
+
+def _is_even(labels: list[str]) -> bool:
+    steps = np.diff([number(label, 0) for label in labels if is_number(label)])
+    return bool(steps.all() and np.allclose(steps, steps[:1], rtol=_ROUNDED, atol=0))
