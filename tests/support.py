@@ -24,6 +24,12 @@ PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the public data in ../shared")
 
 
+def mostly_slow(values, *quick):
+    """Parameters, of which `make test` takes only those that are named."""
+    assert set(quick) <= set(values)
+    return [pytest.param(x, marks=[] if x in quick else [pytest.mark.slow]) for x in values]
+
+
 def run(case, changes=None, out="out", **options):
     case = fhn.load_case(case, {"output.pictures": False, **(changes or {})})
     options = options or {"overwrite": True}

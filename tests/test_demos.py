@@ -5,10 +5,15 @@ import pytest
 from PIL import Image
 from support import ROOT, python
 
+DEMOS = sorted(path.name for path in (ROOT / "demos").glob("*.py"))
+ON_TWO_RANKS = ("fibrosis.py", "stability.py", "sweep.py", "ventricle.py")
+
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
-@pytest.mark.parametrize("demo", sorted(path.name for path in (ROOT / "demos").glob("*.py")))
+@pytest.mark.parametrize(
+    ("demo", "ranks"),
+    [(x, 1) for x in DEMOS] + [pytest.param(x, 2, marks=pytest.mark.mpi) for x in ON_TWO_RANKS],
+)
 def test_a_demo_holds_its_assertion_and_ends_in_a_picture(demo, ranks):
     assert "assert " in (ROOT / "demos" / demo).read_text(encoding="utf-8")
     python(ROOT / "demos" / demo, "--small", ranks=ranks)

@@ -9,7 +9,7 @@ import pytest
 import sympy
 import ufl
 from scipy.integrate import solve_ivp
-from support import MESHES, last_state, run, table
+from support import MESHES, last_state, mostly_slow, run, table
 from test_steps import laplacian
 
 import fhn_dolfinx as fhn
@@ -49,7 +49,7 @@ def random_formula(dice, depth, extras=()):
     return dice.choice(UNARY if kind == 1 else BINARY).format(*parts)
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", mostly_slow(range(2), 0))
 def test_random_formulas_agree_across_the_back_ends(seed):
     dice = random.Random(seed)
     plain = [random_formula(dice, 3) for _ in range(30)]
@@ -143,6 +143,7 @@ def test_a_gate_clamped_where_its_rate_is_zero_over_zero(changes):
 @pytest.mark.parametrize(
     ("guarded", "n"), [("max(c, 0)^n", 1.5), ("max(0, c)^n", 1.5), ("sqrt(max(c, 0))^(2*n)", 2)]
 )
+@pytest.mark.slow
 def test_a_guarded_power_has_a_finite_slope(guarded, n, reaction):
     case = {
         "mesh": {"box": [[0], [10]], "cells": 20},

@@ -5,7 +5,7 @@ import meshio
 import numpy as np
 import pytest
 import sympy
-from support import MESHES, last_state, run
+from support import MESHES, last_state, mostly_slow, run
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.kernels import compiler
@@ -78,7 +78,7 @@ def random_state(system):
     return state
 
 
-@pytest.mark.parametrize("name", SETTINGS)
+@pytest.mark.parametrize("name", mostly_slow(SETTINGS, "triangle-1", "quadrilateral", "surface"))
 def test_kernels_equal_the_forms(name):
     mesh, space = SETTINGS[name]()
     case = {

@@ -30,12 +30,13 @@ def test_an_oddity_is_read_rightly(name):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_the_oddities_are_read_rightly_on_two_ranks():
     assert f"{len(ODDITIES)} are right" in python(CHECKS, "oddities", ranks=2)
 
 
-@pytest.mark.parametrize("trials", [2, pytest.param(25, marks=pytest.mark.slow)])
-def test_spoilt_files_end_quickly_with_a_mesh_or_our_own_words(trials):
+@pytest.mark.slow
+def test_spoilt_files_end_quickly_with_a_mesh_or_our_own_words():
     assert int(re.search(r"(\d+) refusals", python(CHECKS, "damage", str(trials)))[1]) > 50 * trials
 
 

@@ -38,7 +38,7 @@ def test_a_file_runs_in_mv_and_ms_without_its_stimulus(kind):
     assert not Path("it-has-run").exists()
 
 
-# Of ../shared/models/expected.json: SciPy's LSODA on files of other authors. Hodgkin and Huxley's
+# From SciPy's LSODA on files of other authors. Hodgkin and Huxley's
 # own voltage is 65 mV above ours.
 @pytest.mark.parametrize(
     ("name", "amplitude", "end", "level", "rise", "duration"),

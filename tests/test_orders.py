@@ -195,6 +195,7 @@ def test_adaptive_steps_grow_long_at_rest():
     assert (times > 1000).sum() < 250
 
 
+@pytest.mark.slow
 def test_iterations_stay_bounded_when_diffusion_dominates():
     for cells in (8, 16, 32, 64):
         changes = {"mesh.cells": cells, "time.step": 0.05, "time.end": 0.5, "output.every": 1}

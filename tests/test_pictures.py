@@ -6,6 +6,7 @@ import json
 import re
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
 from PIL import Image
@@ -122,6 +123,17 @@ def test_a_result_without_its_folder_is_plain_text_in_a_notebook():
     result = run(frozen("x", 0, SQUARE))
     result.folder.rename("moved")
     assert result._repr_html_() is None
+
+
+@pytest.mark.parametrize("direction", [(0, 1, 0), (0, 0, 1), (1, 2, 3)])
+@pytest.mark.filterwarnings("error")
+def test_a_line_may_point_anywhere(direction):
+    points = np.outer(range(3), direction).astype(float)
+    meshio.write_points_cells("line.vtu", points, [("line", [[0, 1], [1, 2]])])
+    run(frozen("y + z", 0, {"file": "line.vtu"}), {"output.pictures": True, "output.tips": None})
+    red, green, blue = np.asarray(Image.open("out/final.png"), int).T
+    columns = np.flatnonzero(((red > 200) & (green > 200) & (blue < 60)).any(axis=1))
+    assert np.diff(columns).max() > 10  # its high end is yellow, apart from the colour bar
 
 
 def test_a_cell_model_gives_units():

@@ -130,6 +130,7 @@ def test_the_slowest_region_sets_the_cells_and_its_edge_lies_on_theirs():
 
 
 @pytest.mark.filterwarnings("ignore:the mesh is too coarse")
+@pytest.mark.slow
 def test_a_given_setting_wins_and_every_choice_is_recorded():
     given = {
         "mesh.cells": [9, 7],

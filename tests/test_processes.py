@@ -159,6 +159,7 @@ def test_dolfinx_can_be_imported_after_us():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_submesh_runs_and_restarts_on_other_ranks():
     script = f"""
 import fhn_dolfinx as fhn, dolfinx.mesh as m, sys
@@ -247,6 +248,7 @@ def test_nesting_up_to_the_limit_takes_no_time(template, function):
     assert last_state(case)["u"].x.array == pytest.approx(2 * value)
 
 
+@pytest.mark.slow
 def test_so_does_a_chain_of_parameters():
     parameters = {"p0": "x"} | {f"p{i + 1}": f"p{i}*cos(p{i})/cos(p{i} + 1e-12)" for i in range(40)}
     case = {"mesh": {"box": [[0], [1]], "cells": 1}, "model": {"parameters": parameters}}

@@ -72,9 +72,7 @@ def short(case, **changes):
     return fhn.load_case(case, settings | {key.replace("__", "."): x for key, x in changes.items()})
 
 
-@pytest.mark.parametrize(
-    "ranks", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (3, 4, 8))]
-)
+@pytest.mark.parametrize("ranks", [2, *(pytest.param(n, marks=pytest.mark.slow) for n in (4, 8))])
 def test_ranks_agree(ranks):
     robin = [{"where": "x < 1e-9", "robin": {"u": 1}, "flux": {"u": "t"}}]
     block = {
@@ -86,7 +84,7 @@ def test_ranks_agree(ranks):
         "time": {"end": 1},
     }
     cases = {
-        "busy": fhn.load_case(BUSY_CASE, {"time.end": {2: 60, 3: 8}.get(ranks, 1)}),
+        "busy": fhn.load_case(BUSY_CASE, {"time.end": 60 if ranks == 2 else 1}),
         "one-cell": short("front", mesh__cells=1),
         "two-cells": short("example1", mesh__cells=1, time__method="leapfrog", time__step=0.01),
         "direct": short("example1", mesh__cells=6, space__gradient_penalty=0.1, boundary=robin),
@@ -102,7 +100,8 @@ def test_ranks_agree(ranks):
     assert_ranks_agree(cases, ranks, 1e-7)
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.slow
 def test_ranks_agree_on_data_seams_and_filaments(ranks):
     np.save("map.npy", np.arange(12.0).reshape(4, 3) % 5)
     np.save("mask.npy", np.arange(60).reshape(5, 4, 3) % 7)

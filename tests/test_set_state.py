@@ -45,6 +45,7 @@ def error_after_a_kick(time):
 @pytest.mark.parametrize(
     ("method", "order"), [("stabilised", 2), *(("bdf", order) for order in (1, 2, 3, 4))]
 )
+@pytest.mark.slow
 def test_the_scheme_keeps_its_order(method, order):
     time = {"method": method} | ({"order": order} if method == "bdf" else {})
     errors = [error_after_a_kick(time | {"step": step}) for step in (0.01, 0.005)]
@@ -55,6 +56,7 @@ def test_adaptive_steps_keep_their_tolerance():
     assert error_after_a_kick({"tolerance": 1e-7}) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_clamp_after_every_adaptive_step_gets_to_the_end():
     simulation, states = fhn.Simulation(rotating({"max_step": 0.01})), []
     for state in simulation:

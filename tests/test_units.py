@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
-from support import last_state, run, table
+from support import last_state, mostly_slow, run, table
 
 import fhn_dolfinx as fhn
 
@@ -63,7 +63,7 @@ units = st.integers(-15, 30).map(lambda exponent: 4.0**exponent)
 SMALL, LARGE = 4.0**-15, 4.0**30
 
 
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", mostly_slow(SCHEMES, "no settings", "stabilised"))
 @settings(max_examples=4)
 @example(SMALL, LARGE, LARGE, SMALL)
 @example(LARGE, SMALL, SMALL, LARGE)

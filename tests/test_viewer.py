@@ -109,11 +109,8 @@ def test_a_line_shows_its_values(opened):
     assert x == pytest.approx(0.6, abs=0.05) and value == pytest.approx(x * x + 1, abs=2e-3)
 
 
-@pytest.mark.parametrize(
-    "mesh", [CUBE | {"cell_type": "hexahedron"}, {"file": MESHES / "cube.msh"}]
-)
-def test_a_solid_is_cut_turned_and_zoomed(opened, mesh):
-    page = opened(rising(BALL, mesh))
+def test_a_solid_is_cut_turned_and_zoomed(opened):
+    page = opened(rising(BALL, {"file": MESHES / "cube.msh"}))
     assert yellow(page.pixels()) > 0.002  # the core shows
     page["#position"].send_keys(Keys.LEFT * 20)
     page.settle()

@@ -110,6 +110,7 @@ def test_a_late_stimulus_in_quiet_tissue_starts_its_wave(monkeypatch):
 @pytest.mark.parametrize(
     ("rate", "exponent", "has_windows"), [("1/10", 9, False), ("(age - 10)/500", 6.3, True)]
 )
+@pytest.mark.slow
 def test_an_unstable_rest_state_grows_at_its_rate(rate, exponent, has_windows, small_meshes_too):
     """From 1e-9, which no difference shows. The planner foresees the first, and not the second."""
     fields = {"u": {"diffusion": 0.3}, "age": {"initial": 0, "reaction": 1}}
@@ -120,6 +121,7 @@ def test_an_unstable_rest_state_grows_at_its_rate(rate, exponent, has_windows, s
     assert last == pytest.approx(1e-9 * np.exp(exponent), rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_focus_that_fires_by_itself_outside_the_window_is_on_time(monkeypatch):
     drift = "v*u^2*(1 - u)/0.3 - u/6 + 0.006*exp(-(x - 55)^2/36)"
     changes = {
@@ -180,9 +182,9 @@ def test_a_restart_in_a_window_goes_on_exactly(stop, small_meshes_too, monkeypat
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("ranks", "changes"),
-    [(2, {}), pytest.param(3, {"space.degree": 1, "mesh.refine": 1}, marks=pytest.mark.slow)],
+    ("ranks", "changes"), [(2, {}), (3, {"space.degree": 1, "mesh.refine": 1})]
 )
 def test_ranks_agree_to_the_tolerance(ranks, changes):
     path = write_case(STRIP)

@@ -19,7 +19,10 @@ class Camera:
     """In 3D, it looks from above, from the side of low y, and without perspective."""
 
     def __init__(self, frames: Frames, dpi: int) -> None:
-        self.dpi, self._box, self._dimension = dpi, frames.box, frames.ambient_dimension
+        self.dpi, self._dimension = dpi, frames.ambient_dimension
+        spans = np.ptp(frames.box, axis=0)
+        margins = np.where(spans > 1e-9 * spans.max(), 0, spans.max() / 50)  # where it is flat
+        self._box = frames.box + np.outer([-1, 1], margins)
         self.is_spatial = self._dimension == 3
         self._axes = np.diag([1.0, 1.0, 0.0])
         if self.is_spatial:

@@ -23,7 +23,8 @@ function graph(element) {
 function roomOnPlane() {
   const size = Math.max(...mesh.box.map(([low, high]) => high - low));
   return [0, 1].map((k) => {
-    const [low, high] = mesh.box[k];
+    const margin = mesh.box[k][1] - mesh.box[k][0] > 1e-9 * size ? 0 : size / 50;
+    const [low, high] = [mesh.box[k][0] - margin, mesh.box[k][1] + margin];
     const near = content.marks.electrodes[k].filter((x) => x > low - size && x < high + size);
     return [Math.min(low, ...near.map((x) => x - size / 25)), Math.max(high, ...near.map((x) => x + size / 25))];
   });
