@@ -37,7 +37,7 @@ def test_the_oddities_are_read_rightly_on_two_ranks():
 
 @pytest.mark.slow
 def test_spoilt_files_end_quickly_with_a_mesh_or_our_own_words():
-    assert int(re.search(r"(\d+) refusals", python(CHECKS, "damage", str(trials)))[1]) > 50 * trials
+    assert int(re.search(r"(\d+) refusals", python(CHECKS, "damage", 20))[1]) > 1000
 
 
 def reported_faults():
