@@ -56,7 +56,11 @@ class Sheet:
     def _add(self, x: float, y: float, width: float, height: float) -> Axes:
         box = np.round([x, y, width, height]) / np.tile(self._pixels, 2)
         axes = self.figure.add_axes(tuple(box))
-        axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+        for axis, pixels in ((axes.xaxis, 0.7 * width), (axes.yaxis, height)):
+            count = int(np.clip(3 * pixels / self._dpi, 1, 6))
+            axis.set_major_locator(
+                MaxNLocator(count, steps=[1, 2, 5, 10], min_n_ticks=min(count, 2))
+            )
         return axes
 
     def blank(self, index: int) -> Axes:
