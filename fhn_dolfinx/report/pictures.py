@@ -79,14 +79,15 @@ class Pictures:
         for index, (scene, name) in enumerate(panels):
             nodal = maps.values(name, 0)
             limits, interval, title = limits_of_map(name, nodal), 0.0, ""
-            if not np.isfinite(nodal).any():
-                title = "not reached"
+            if is_empty := not np.isfinite(nodal).any():
+                title = f"no {name} yet"
             elif name == "activation" and maps.dimension > 1:
                 interval = isochrone_interval(limits)
                 title = f"isochrones every {interval:g} {results.time_unit}".strip()
             axes = sheet.panel(index, title, scene.note)
             scene.draw(axes, scene.values(maps, name, 0), limits, interval)
-            sheet.key(axes, results.label_of_map(name), limits)
+            if not is_empty:
+                sheet.key(axes, results.label_of_map(name), limits)
         return sheet.figure
 
     def errors(self, solutions: Mapping[str, Callable[[np.ndarray, float], np.ndarray]]) -> Figure:
