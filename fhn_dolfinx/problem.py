@@ -119,7 +119,7 @@ class Problem:
         return build_domain(
             case.mesh,
             self.comm,
-            needs_fibres=equations.anisotropic and not equations.fibres,
+            needs_fibres=equations.needs_mesh_fibres,
             ghost_cells=bool(case.space.gradient_penalty),
             check_size=planner.memory,
             share_fronts=case.time.tolerance is not None,

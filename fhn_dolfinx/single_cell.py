@@ -63,9 +63,11 @@ def _medians_of_data(case: Case, equations: Equations) -> dict[sympy.Symbol, flo
     if case.mesh.box:
         survey = survey_of_box(case, equations, sources)
     else:
-        needs_fibres = equations.anisotropic and not equations.fibres
         domain = build_domain(
-            case.mesh, MPI.COMM_SELF, needs_fibres=needs_fibres, data=mesh_arrays(case)
+            case.mesh,
+            MPI.COMM_SELF,
+            needs_fibres=equations.needs_mesh_fibres,
+            data=mesh_arrays(case),
         )
         survey = survey_of(Tissue(case, equations, domain, sources))
     return {symbol: float(np.median(survey.values[symbol])) for symbol in equations.data}

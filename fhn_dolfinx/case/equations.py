@@ -184,6 +184,10 @@ class Equations:
         ]
         return all(np.isfinite(bounds(suspect, boxes)).all() for suspect in suspects)
 
+    @property
+    def needs_mesh_fibres(self) -> bool:
+        return self.anisotropic and not self.fibres
+
     def needed_by(self, *terms: Term) -> set[sympy.Symbol]:
         """The symbols on which they depend, directly or through parameters."""
         needed = set().union(*(term.expression.free_symbols for term in terms))
@@ -329,9 +333,7 @@ class Equations:
         missing = [name for name in self.fields if name not in self.exact]
         if missing:
             raise InputError(f"model.manufactured: it needs fields.{missing[0]}.exact. Add that.")
-        if any(region.diffusion for region in self.regions) or (
-            self.anisotropic and not self.fibres
-        ):
+        if any(region.diffusion for region in self.regions) or (self.needs_mesh_fibres):
             raise InputError(
                 "model.manufactured: it needs diffusion and fibres as formulas, and no region "
                 "with its own diffusion. Give fields.*.source yourself instead."

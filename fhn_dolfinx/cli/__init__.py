@@ -9,7 +9,7 @@ from ..process.signals import note_stop_signals
 
 def main() -> None:
     note_stop_signals()
-    # Imports make many objects and no garbage. Searching them took a quarter of a short run.
+    # Imports make many objects and no garbage. Searching them would slow a short run.
     gc.set_threshold(200_000)
     atexit.register(gc.freeze)
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):

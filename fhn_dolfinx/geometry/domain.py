@@ -63,6 +63,11 @@ class Domain:
         self.affine = self._is_affine()
 
     @property
+    def diagonal(self) -> float:
+        """Of the bounding box."""
+        return float(np.linalg.norm(np.ptp(self.bounding_box, axis=0)))
+
+    @property
     def periods(self) -> np.ndarray:
         """Along each axis; 0 where there is none."""
         return np.ptp(self.bounding_box, axis=0) * np.isin(range(3), [*self.joined_faces])
@@ -74,11 +79,16 @@ class Domain:
         turns = (points - self.bounding_box[0]) / np.where(self.periods > 0, self.periods, np.inf)
         return points - self.periods * np.floor(turns + 1e-9)
 
+    def turns(self, gaps: np.ndarray) -> np.ndarray:
+        """The whole periods by which these vectors exceed the shortest way between their ends."""
+        return np.rint(gaps / np.where(self.periods > 0, self.periods, np.inf))
+
+    def shortest(self, gaps: np.ndarray) -> np.ndarray:
+        """That way, which may cross a seam."""
+        return gaps - self.periods * self.turns(gaps)
+
     def separations(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """The distance by the shortest way, which may cross a seam."""
-        gaps = points - others
-        turns = np.rint(gaps / np.where(self.periods > 0, self.periods, np.inf))
-        return np.linalg.norm(gaps - self.periods * turns, axis=-1)
+        return np.linalg.norm(self.shortest(points - others), axis=-1)
 
     @cached_property
     def cell_nodes(self) -> np.ndarray:

@@ -27,7 +27,7 @@ def locate(domain: Domain, points: np.ndarray) -> Location:
     comm, steps = domain.comm, 1 if domain.affine else 12
     points = np.where(np.arange(3) < domain.ambient_dimension, points, domain.offset)
     points = domain.wrapped(points)
-    extent = float(np.linalg.norm(np.ptp(domain.bounding_box, axis=0)))
+    extent = domain.diagonal
     reach = np.minimum(domain.diameters() / 4, extent / 20)
     rounding = 1e-11 * extent + 1e-14 * np.abs(domain.bounding_box).max()
     distance = np.full(len(points), np.inf)

@@ -91,16 +91,15 @@ class Filaments(Sampler):
 
     def _pieces(self, filament: Filament) -> list[np.ndarray]:
         """The points of each stretch between two periodic seams."""
-        points, periods = filament.points, self._domain.periods
-        leaps = np.abs(points[1:, 0] - points[:-1, 1]) > np.where(periods > 0, periods / 2, np.inf)
+        points = filament.points
+        leaps = self._domain.turns(points[1:, 0] - points[:-1, 1])
         stretches = np.split(points, 1 + np.flatnonzero(leaps.any(axis=1)))
         return [np.vstack([part[:, 0], part[-1:, 1]]) for part in stretches]
 
 
 def _chained(segments: Segments, domain: Domain) -> list[Filament]:
     """In the order of their first points, which no partition changes."""
-    size = np.linalg.norm(np.ptp(domain.bounding_box, axis=0))
-    order = np.lexsort((segments.points.reshape(-1, 6) / size).round(7).T[::-1])
+    order = np.lexsort((segments.points.reshape(-1, 6) / domain.diagonal).round(7).T[::-1])
     entries, exits = segments.faces[order].T.tolist()
     waiting = defaultdict[int, list[int]](list)
     for index, face in enumerate(entries):
@@ -113,15 +112,14 @@ def _chained(segments: Segments, domain: Domain) -> list[Filament]:
             while following := waiting[exits[chain[-1]]]:
                 chain.append(following.pop(0))
             is_closed = exits[chain[-1]] == entries[first]
-            points = _without_gaps(segments.points[order[chain]], is_closed, domain.periods)
+            points = _without_gaps(segments.points[order[chain]], is_closed, domain)
             filaments.append(Filament(points, is_closed))
     return filaments
 
 
-def _without_gaps(points: np.ndarray, is_closed: bool, periods: np.ndarray) -> np.ndarray:
+def _without_gaps(points: np.ndarray, is_closed: bool, domain: Domain) -> np.ndarray:
     """Each segment ends where the next starts: two cells place their common point a bit apart."""
-    gaps = np.roll(points[:, 0], -1, axis=0) - points[:, 1]
-    gaps -= periods * np.round(gaps / np.where(periods > 0, periods, np.inf))
+    gaps = domain.shortest(np.roll(points[:, 0], -1, axis=0) - points[:, 1])
     gaps[-1] *= is_closed
     points[:, 1] += gaps
     return points

@@ -95,12 +95,10 @@ class Tips(TableSampler):
 
     def _distinct(self, tips: np.ndarray) -> np.ndarray:
         """Many seeds, and both cells of an edge, find the same tip. Sorted by position."""
-        tips = tips[np.lexsort((tips[:, :3] / self._tracks.diagonal).round(6).T[::-1])]
+        domain = self._space.domain
+        tips = tips[np.lexsort((tips[:, :3] / domain.diagonal).round(6).T[::-1])]
         kept = []
         while len(tips):
             kept.append(tips[0])
-            tips = tips[
-                self._space.domain.separations(tips[:, :3], tips[0, :3])
-                > 1e-7 * self._tracks.diagonal
-            ]
+            tips = tips[domain.separations(tips[:, :3], tips[0, :3]) > 1e-7 * domain.diagonal]
         return np.reshape(kept, (-1, 4))

@@ -10,7 +10,7 @@ _REACH = 0.2  # of the mesh's diagonal: the farthest that one moves in that time
 
 class Tracks:
     def __init__(self, domain: Domain) -> None:
-        self.diagonal = float(np.linalg.norm(np.ptp(domain.bounding_box, axis=0)))
+        self._reach = _REACH * domain.diagonal
         #: A row that describes each of those that were last seen, in the order of their numbers.
         self.previous = np.empty((0, 0))
         self.numbers, self._count = np.empty(0, int), 0
@@ -18,7 +18,7 @@ class Tracks:
     def link(self, rows: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """The numbers of these, from their gaps to the previous. Nearest pairs go first."""
         numbers = np.full(len(rows), -1)
-        while gaps.size and gaps.min() <= _REACH * self.diagonal:
+        while gaps.size and gaps.min() <= self._reach:
             own, earlier = np.unravel_index(gaps.argmin(), gaps.shape)
             numbers[own] = self.numbers[earlier]
             gaps[own, :] = gaps[:, earlier] = np.inf

@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from ..case.points import load_points
 from ..errors import InputError
 from ..storage.record import read_record
 
@@ -172,8 +173,7 @@ class Results:
             first = np.unique(table["probe"], return_index=True)[1]
             return np.column_stack([table[axis][first] for axis in "xyz"])
         given = self.record.get(kind, self.case["output"].get(kind))
-        rows = given if isinstance(given, list) else []
-        return np.reshape([[*row, 0, 0][:3] for row in rows], (-1, 3)).astype(float)
+        return load_points(given if isinstance(given, list) else [], f"output.{kind}", 1)
 
     def label(self, name: str) -> str:
         """Of a field, or of t, with its unit if a cell model gives one."""

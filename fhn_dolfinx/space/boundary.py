@@ -82,12 +82,6 @@ def _check(patch: Patch, kind: str, tissue: Tissue) -> None:
         patch.term.values({**values, T: 0.0}, minimum=0 if kind == "robin" else -np.inf)
 
 
-def node_means(space: Discretisation, tissue: Tissue, term: Term, t: float = 0.0) -> np.ndarray:
-    """At each node, over the cells around it. Collective."""
-    values = tissue.sample(term, space.element.points, t)[: space.domain.owned_cells]
-    return space.summed(values) / space.summed(np.ones(1))
-
-
 class Dirichlet:
     """The fixed nodes of one field, ghosts included, and their values."""
 
@@ -106,7 +100,11 @@ class Dirichlet:
         self._values = np.empty(len(self.nodes))
         self._unsteady = []
         needed = tissue.equations.needed_by(*(patch.term for patch in patches))
-        data = {s: node_means(space, tissue, Term(s.name, s)) for s in tissue.data if s in needed}
+        data = {
+            symbol: space.averaged(tissue.sample(Term(symbol.name, symbol), space.element.points))
+            for symbol in tissue.data
+            if symbol in needed
+        }
         with collectively(space.comm):
             for index, patch in enumerate(patches):
                 part = np.flatnonzero(last_patch[self.nodes] == index)

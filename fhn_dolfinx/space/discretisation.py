@@ -62,9 +62,7 @@ class Discretisation:
             self.halo.update(own)
             gaps = np.nan_to_num(values - own[self.public_nodes], nan=0, posinf=0, neginf=0)
             if self.comm.allreduce(bool(gaps.any())):
-                own += self.summed(gaps[self.public_dofs[: self.domain.owned_cells]]) / self.summed(
-                    np.ones(1)
-                )
+                own += self.averaged(gaps[self.public_dofs])
         return own
 
     def compiled(self, form: ufl.Form) -> dolfinx.fem.Form:
@@ -83,6 +81,10 @@ class Discretisation:
         for cells in self.domain.chunks(len(reference), self.domain.local_cells):
             positions[self.public_dofs[cells]] = self.domain.points(reference, cells)
         return positions
+
+    def averaged(self, cell_values: np.ndarray) -> np.ndarray:
+        """At each node, over the cells around it. Collective."""
+        return self.summed(cell_values[: self.domain.owned_cells]) / self.summed(np.ones(1))
 
     def summed(self, cell_values: np.ndarray) -> np.ndarray:
         """For each node, the sum of values over (owned cells, nodes) from all cells around it."""

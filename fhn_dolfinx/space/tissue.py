@@ -55,7 +55,7 @@ class Tissue:
         self.varying = {*COORDINATES, *self.data, *equations.parameters} - self.constants.keys()
         if equations.fibres and len(equations.fibres) < domain.ambient_dimension:
             raise InputError(f"mesh.fibres: give {domain.ambient_dimension} components.")
-        if equations.anisotropic and not equations.fibres and domain.fibres is None:
+        if equations.needs_mesh_fibres and domain.fibres is None:
             raise InputError("mesh.fibres: diffusion along fibres needs them. Give [1, 0, 0], say.")
 
     @property

@@ -102,5 +102,4 @@ def _at_nodes(
         known = {field.symbol: state[field.row][space.dofs[cells]] for field in used}
         return term.values(tissue.values(points, cells, term, t=t) | known)
 
-    values = tissue.tabulate(in_cells, (len(points),))[: space.domain.owned_cells]
-    return space.summed(values) / space.summed(np.ones(1))
+    return space.averaged(tissue.tabulate(in_cells, (len(points),)))
