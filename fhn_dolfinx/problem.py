@@ -13,6 +13,7 @@ from threadpoolctl import ThreadpoolController
 
 from .case.equations import Equations
 from .case.loading import CaseSource, load_case, objects_in
+from .case.manufactured import equations_of
 from .case.schema import Case
 from .data.sources import Sources, mesh_arrays, sources_of
 from .errors import InputError, located, warn
@@ -89,7 +90,7 @@ class Problem:
         return self._step.state if self._step else self.driver.history[0]
 
     def _discretise(self, mesh: dolfinx.mesh.Mesh | None, continued: Path | None) -> None:
-        case, equations = self.case, Equations(self.case)
+        case, equations = self.case, equations_of(self.case)
         sources = sources_of(case, self.comm, mesh)
         planner = Planner(case, equations, self.comm, self.clock)
         if earlier := continued or (case.initial and Path(case.initial.run)):
@@ -105,7 +106,7 @@ class Problem:
                     "model.manufactured: it does not work on a surface or on lines in space. "
                     "Give fields.*.source yourself instead."
                 )
-            equations = Equations(case, domain.dimension)
+            equations = equations_of(case, domain.dimension)
         self.tissue = Tissue(case, equations, domain, sources)
         self.plan = planner.choose_rest(self.tissue)
         self.space = Discretisation(domain, case.space, self.clock)

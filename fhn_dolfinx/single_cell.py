@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from .case.equations import Equations
+from .case.manufactured import equations_of
 from .case.rest import rest_state
 from .case.schema import Case
 from .data.sources import mesh_arrays, sources_of
@@ -32,20 +33,22 @@ class Trace:
 
 def trace_of(case: Case) -> Trace:
     """Formulas in space are taken at the origin, outside all regions, and data at their medians."""
-    equations, names = Equations(case), list(case.fields)
+    equations, names = equations_of(case), list(case.fields)
     cell = Cell(case, equations, Compiler(MPI.COMM_SELF, Clock()))
     values = dict.fromkeys(COORDINATES, 0.0) | _medians_of_data(case, equations)
-    for symbol, term in equations.parameters.items():
-        values[symbol] = float(term.values(values))
+    for symbol, formula in equations.parameters.items():
+        values[symbol] = float(formula.values(values))
     state = _first_state(case, equations, cell, values)
     stretches = []
     for segment in segments(case.stimulus, case.time.end):
-        drive = {names.index(name): term.expression for name, term in equations.source.items()}
-        for stimulus, term, is_on in zip(
+        drive = {
+            names.index(name): formula.expression for name, formula in equations.source.items()
+        }
+        for stimulus, formula, is_on in zip(
             case.stimulus, equations.amplitudes, segment.active, strict=True
         ):
             row = names.index(str(stimulus.field))
-            drive |= {row: drive.get(row, sympy.S.Zero) + term.expression} if is_on else {}
+            drive |= {row: drive.get(row, sympy.S.Zero) + formula.expression} if is_on else {}
         stretches.append(Stretch(segment.start, segment.end, drive))
     pulse = None
     is_left_alone = not (pulse_of(case, equations, values) or equations.source or equations.initial)

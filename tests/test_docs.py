@@ -11,7 +11,7 @@ from support import ROOT, command, python
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.validation import all_keys
 from fhn_dolfinx.geometry.readers import _READERS, _XDMF, MASKS
-from fhn_dolfinx.kinetics.presets import PRESETS
+from fhn_dolfinx.model.presets import PRESETS
 
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 BLOCK = re.compile(r"(?:<!-- ([\w ]+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)

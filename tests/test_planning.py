@@ -251,7 +251,7 @@ def test_a_restart_may_turn_to_implicit_reaction():
 
 
 def test_a_folder_with_the_defaults_of_the_first_release_goes_on():
-    shutil.copytree(ROOT / "tests" / "format1" / "defaults", "kept")
+    shutil.copytree(ROOT / "tests" / "released" / "b9edb78" / "defaults", "kept")
     before = record("kept/results")["case"]
     onwards = {"initial.run": "kept/results", "fields.u.exact": None, "time.end": 15}
     run(fhn.load_case("kept/case.toml").as_dict(), onwards)

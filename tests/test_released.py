@@ -12,7 +12,7 @@ from support import ROOT, python, record, run, table
 import fhn_dolfinx as fhn
 from fhn_dolfinx.cli.arguments import app
 
-KEPT = ROOT / "tests" / "format1"
+KEPT = ROOT / "tests" / "released" / "b9edb78"
 
 
 def test_its_arguments_options_and_keys_remain():

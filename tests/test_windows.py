@@ -7,7 +7,8 @@ import pytest
 from support import command, record, run, write_case
 
 import fhn_dolfinx as fhn
-from fhn_dolfinx.report.results import Frames, read_table
+from fhn_dolfinx.report.frames import Frames
+from fhn_dolfinx.report.results import read_table
 from fhn_dolfinx.stepping import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")

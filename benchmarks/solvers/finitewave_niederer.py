@@ -8,7 +8,7 @@ import finitewave
 import numpy as np
 from problems import serve
 
-PRESET = Path(__file__).parents[2] / "fhn_dolfinx/kinetics/cells/ten-tusscher.toml"
+PRESET = Path(__file__).parents[2] / "fhn_dolfinx/model/cells/ten-tusscher.toml"
 ITS_NAMES = {"Ca_i": "cai", "Ca_SR": "casr", "Ca_ss": "cass", "Na_i": "nai", "K_i": "ki"}
 ITS_NAMES |= {"R_prime": "rr"}
 

@@ -12,7 +12,7 @@ import numpy as np
 from gotranx.cli.gotran2py import get_code
 from gotranx.codegen.python import Format
 
-PRESET = Path(__file__).parents[2] / "fhn_dolfinx/kinetics/cells/ten-tusscher.toml"
+PRESET = Path(__file__).parents[2] / "fhn_dolfinx/model/cells/ten-tusscher.toml"
 GATES = ["m", "h", "j", "d", "f", "f2", "fCass", "r", "s", "Xr1", "Xr2", "Xs", "R_prime"]
 
 

@@ -13,9 +13,10 @@ import numpy as np
 from ..errors import InputError, located, suggestion
 from ..process.text import read_text
 from .builtin import BUILT_IN
-from .equations import Equations
+from .manufactured import equations_of
 from .rules import GRID_KEYS, resolve
 from .schema import Case
+from .usage import check_usage
 from .validation import validate
 
 MAX_FILE_SIZE = 16 * 2**20
@@ -47,7 +48,7 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
         case.objects.update(objects)
         _anchor_paths(case, folder)
         resolve(case)
-        Equations(case).check_usage()
+        check_usage(case, equations_of(case))
     case.origin = origin
     return case
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from ..errors import InputError, located, suggestion, warn
 from ..formulas.parsing import check_name, words_in
-from ..kinetics.model import Kinetics
-from ..kinetics.presets import DEFAULT_PRESET, PRESETS
+from ..model.definition import Definition
+from ..model.presets import DEFAULT_PRESET, PRESETS
 from .schema import Case, FieldTable
 
 MAX_FIELDS = 256
@@ -14,7 +14,7 @@ MAX_FIELDS = 256
 def resolve_model(case: Case) -> None:
     model = case.model
     if not case.fields and not (
-        model.file or PRESETS.get(model.kinetics or "", Kinetics()).is_cell
+        model.file or PRESETS.get(model.kinetics or "", Definition()).is_cell
     ):
         raise InputError("fields: give at least one, such as [fields.u] with diffusion = 1e-4.")
     case.kinetics = kinetics = _from_file(case) if model.file else _preset(case)
@@ -51,8 +51,8 @@ def resolve_model(case: Case) -> None:
         raise InputError(f"model.parameters.{name}: a field has this name too.{advice}")
 
 
-def _from_file(case: Case) -> Kinetics:
-    from ..kinetics.files import read_model
+def _from_file(case: Case) -> Definition:
+    from ..model.files import read_model
 
     model = case.model
     if model.kinetics is not None:
@@ -64,7 +64,7 @@ def _from_file(case: Case) -> Kinetics:
     return kinetics
 
 
-def _preset(case: Case) -> Kinetics:
+def _preset(case: Case) -> Definition:
     model = case.model
     for key in ("voltage", "stimulus"):
         if getattr(model, key) is not None:
@@ -91,7 +91,7 @@ def _preset(case: Case) -> Kinetics:
     return PRESETS[model.kinetics]
 
 
-def _use_own_names(case: Case, kinetics: Kinetics) -> None:
+def _use_own_names(case: Case, kinetics: Definition) -> None:
     """Replace a file's full names, such as "ikr.g_Kr", by those that formulas use."""
     aliases, own = kinetics.aliases, {*kinetics.parameters, *kinetics.reaction}
 

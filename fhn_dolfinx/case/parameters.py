@@ -8,9 +8,9 @@ import sympy
 from ..errors import InputError
 from ..formulas.sharing import shared, substituted
 from ..formulas.symbolic import Less, Where
-from .term import Term
+from .formula import Formula
 
-type Definitions = dict[sympy.Symbol, Term]
+type Definitions = dict[sympy.Symbol, Formula]
 
 
 class Parameters:
@@ -30,7 +30,7 @@ class Parameters:
         for symbol in _order([base, *regional]):
             own = {index: table[symbol] for index, table in enumerate(regional) if symbol in table}
             used = set().union(
-                *(term.expression.free_symbols for term in (base[symbol], *own.values()))
+                *(formula.expression.free_symbols for formula in (base[symbol], *own.values()))
             )
             if used & changing:
                 changing.add(symbol)
@@ -38,16 +38,18 @@ class Parameters:
                 continue
             self.static[symbol] = base[symbol]
             self.in_space |= {symbol} if used & self.in_space else set()
-            for index, term in own.items():
-                self.regional[index][symbol] = term
+            for index, formula in own.items():
+                self.regional[index][symbol] = formula
 
-    def _add_intermediate(self, symbol: sympy.Symbol, base: Term, own: Mapping[int, Term]) -> None:
+    def _add_intermediate(
+        self, symbol: sympy.Symbol, base: Formula, own: Mapping[int, Formula]
+    ) -> None:
         expression = base.expression
-        for index, term in own.items():
+        for index, formula in own.items():
             inside = sympy.Symbol(f"_in_region{index}")
-            self.static[inside] = Term(term.key, sympy.S.Zero)
-            self.regional[index][inside] = Term(term.key, sympy.S.One)
-            expression = Where(Less(0.5, inside), term.expression, expression)
+            self.static[inside] = Formula(formula.key, sympy.S.Zero)
+            self.regional[index][inside] = Formula(formula.key, sympy.S.One)
+            expression = Where(Less(0.5, inside), formula.expression, expression)
         self.intermediates[symbol] = shared(substituted(expression, self.intermediates))
 
 
@@ -55,8 +57,8 @@ def _order(tables: Sequence[Definitions]) -> list[sympy.Symbol]:
     """Each after those that it is made from."""
     sorter: graphlib.TopologicalSorter[sympy.Symbol] = graphlib.TopologicalSorter()
     for definitions in tables:
-        for symbol, term in definitions.items():
-            sorter.add(symbol, *sorted(term.expression.free_symbols & tables[0].keys(), key=str))
+        for symbol, formula in definitions.items():
+            sorter.add(symbol, *sorted(formula.expression.free_symbols & tables[0].keys(), key=str))
     try:
         return list(sorter.static_order())
     except graphlib.CycleError as error:
@@ -64,12 +66,12 @@ def _order(tables: Sequence[Definitions]) -> list[sympy.Symbol]:
         raise InputError(f"model.parameters: {cycle} is circular. Give one a value.") from None
 
 
-def unfolded(term: Term, definitions: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
+def unfolded(formula: Formula, definitions: Mapping[sympy.Symbol, sympy.Expr]) -> sympy.Expr:
     """Without the symbols that are defined. Each is listed after those that it is made from."""
-    needed = set(term.expression.free_symbols)
+    needed = set(formula.expression.free_symbols)
     for symbol in reversed(list(definitions)):
         needed |= definitions[symbol].free_symbols if symbol in needed else set()
     values: dict[sympy.Expr, sympy.Expr] = {}
     for symbol in filter(needed.__contains__, definitions):
         values[symbol] = shared(substituted(definitions[symbol], values))
-    return substituted(term.expression, values)
+    return substituted(formula.expression, values)

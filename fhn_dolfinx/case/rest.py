@@ -33,7 +33,7 @@ def find_rest(equations: Equations, values: Values, state: np.ndarray) -> np.nda
         parts = [evaluate(expression, known) for expression in expressions]
         return np.stack(np.broadcast_arrays(state[0], *parts)[1:], axis=-1)
 
-    rates = [term.expression for term in equations.reaction.values()]
+    rates = [rate.expression for rate in equations.reaction.values()]
     jacobian = list(equations.jacobian())
     reach = np.zeros(count)  # each field's largest magnitude on the way
     for _ in range(100):

@@ -4,8 +4,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, PrivateAttr
 
-from ..kinetics.model import Kinetics
-from ..kinetics.presets import PRESETS
+from ..model.definition import Definition
+from ..model.presets import PRESETS
 
 CASE_FORMAT = 1
 DEFAULT_ACCURACY = 1e-3
@@ -15,7 +15,7 @@ PLANNED_KEYS = (
     *("time.tolerance", "time.reaction", "solver.tolerance"),
 )
 
-Formula = float | str
+FormulaText = float | str
 Place = int | str | Annotated[list[int | str], Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0)]
 Point = Annotated[list[float], Field(min_length=1, max_length=3)]
@@ -63,7 +63,7 @@ class Mesh(Table):
     """Multiplies the coordinates."""
     refine: Annotated[int, Field(ge=0, le=24)] = 0
     """Uniform refinements."""
-    fibres: Annotated[list[Formula], Field(min_length=1, max_length=3)] | str | None = None
+    fibres: Annotated[list[FormulaText], Field(min_length=1, max_length=3)] | str | None = None
     """A vector of formulas, the name of an array, or a file that holds one."""
     periodic: list[Literal["x", "y", "z"]] | None = None
     """The axes along which opposite faces are one."""
@@ -107,7 +107,7 @@ class Prepace(Table):
 class Model(Table):
     kinetics: Annotated[str, Field(json_schema_extra={"enum": list(PRESETS)})] | None = None
     """A preset. Default: fitzhugh-nagumo."""
-    parameters: dict[str, Formula] = {}
+    parameters: dict[str, FormulaText] = {}
     """Values for the model's parameters and for your own. One may depend on the fields."""
     file: str | None = None
     """A cell model, instead of a preset: CellML, .mmt or .ode."""
@@ -122,22 +122,22 @@ class Model(Table):
 
 
 class Anisotropy(Table):
-    along: Formula
+    along: FormulaText
     """Diffusion along the fibres."""
-    across: Formula
+    across: FormulaText
     """Diffusion across the fibres."""
 
 
 class FieldTable(Table):
-    diffusion: Formula | Anisotropy = 0.0
+    diffusion: FormulaText | Anisotropy = 0.0
     """A formula in space, or values along and across the fibres."""
-    initial: Formula | None = None
+    initial: FormulaText | None = None
     """Default: `exact` at t = 0, else the rest state."""
-    reaction: Formula | None = None
+    reaction: FormulaText | None = None
     """Replaces the kinetics of this field."""
-    source: Formula | None = None
+    source: FormulaText | None = None
     """Added to the time derivative."""
-    exact: Formula | None = None
+    exact: FormulaText | None = None
     """The solution against which errors are reported."""
 
 
@@ -149,20 +149,20 @@ class Initial(Table):
 class Boundary(Table):
     where: Place = "all"
     """The part of the boundary."""
-    robin: dict[str, Formula] = {}
+    robin: dict[str, FormulaText] = {}
     """β of ∂w/∂n = −βw, for each field."""
-    value: dict[str, Formula] = {}
+    value: dict[str, FormulaText] = {}
     """Dirichlet values, for each field."""
-    flux: dict[str, Formula] = {}
+    flux: dict[str, FormulaText] = {}
     """Inward flux, for each field."""
 
 
 class Region(Table):
     where: Place
     """The cells of the region."""
-    diffusion: dict[str, Formula | Anisotropy] = {}
+    diffusion: dict[str, FormulaText | Anisotropy] = {}
     """Diffusion in the region, for each field."""
-    parameters: dict[str, Formula] = {}
+    parameters: dict[str, FormulaText] = {}
     """Parameters in the region."""
 
 
@@ -173,7 +173,7 @@ class Stimulus(Table):
     """Start of the first pulse."""
     duration: Positive
     """Length of each pulse."""
-    amplitude: Formula
+    amplitude: FormulaText
     """Added to the field's time derivative."""
     period: Positive | None = None
     """Time from one pulse to the next."""
@@ -257,7 +257,7 @@ class Case(Table):
     output: Output = Output()
 
     _origin: str = PrivateAttr("case")
-    _kinetics: Kinetics = PrivateAttr(Kinetics())
+    _kinetics: Definition = PrivateAttr(Definition())
     _objects: dict[str, Any] = PrivateAttr(default_factory=dict)
 
     @property
@@ -270,12 +270,12 @@ class Case(Table):
         return [*self.data, *self._objects]
 
     @property
-    def kinetics(self) -> Kinetics:
+    def kinetics(self) -> Definition:
         """What `model` names, once the case is loaded."""
         return self._kinetics
 
     @kinetics.setter
-    def kinetics(self, kinetics: Kinetics) -> None:
+    def kinetics(self, kinetics: Definition) -> None:
         self._kinetics = kinetics
 
     @property

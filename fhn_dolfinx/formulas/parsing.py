@@ -30,7 +30,7 @@ MAX_LENGTH = 10_000
 MAX_DEPTH = 60
 _MAX_INTEGER_POWER = 64
 
-type Formula = float | str
+type FormulaText = float | str
 
 
 def _maximum(a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
@@ -95,12 +95,12 @@ def check_name(name: str) -> None:
         raise InputError(f'the name "{name}" is reserved. Choose another.')
 
 
-def words_in(formula: Formula) -> set[str]:
+def words_in(formula: FormulaText) -> set[str]:
     """Everything in a formula that could be a name."""
     return set(re.findall(r"\b[A-Za-z]\w*", formula)) if isinstance(formula, str) else set()
 
 
-def parse(formula: Formula, names: Iterable[str]) -> sympy.Expr:
+def parse(formula: FormulaText, names: Iterable[str]) -> sympy.Expr:
     """The expression that a formula stands for. It may use `names` and pi."""
     known = names if isinstance(names, set) else set(names)
     try:
@@ -110,7 +110,7 @@ def parse(formula: Formula, names: Iterable[str]) -> sympy.Expr:
 
 
 @functools.lru_cache(maxsize=2**13)  # a case is loaded several times on its way to a run
-def _parsed(formula: Formula, names: frozenset[str]) -> sympy.Expr:
+def _parsed(formula: FormulaText, names: frozenset[str]) -> sympy.Expr:
     try:
         if not isinstance(formula, str):
             return _folded(sympy.Float(formula, 17))
@@ -122,7 +122,7 @@ def _parsed(formula: Formula, names: frozenset[str]) -> sympy.Expr:
         ) from error
 
 
-def _quoted(formula: Formula) -> str:
+def _quoted(formula: FormulaText) -> str:
     text = str(formula)
     return f'"{text}"' if len(text) < 80 else f'"{text[:76]}..."'
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import sympy
 
-from ..case.term import Term
+from ..case.formula import Formula
 from ..formulas.program import Program
 from ..formulas.sharing import operands, rebuilt
 from ..formulas.symbolic import T, Where
@@ -26,7 +26,7 @@ class Load:
         self,
         batches: Batches,
         tissue: Tissue,
-        rates: Mapping[int, Term],
+        rates: Mapping[int, Formula],
         first: Sequence[sympy.Symbol] = (),
         second: Sequence[sympy.Symbol] = (),
         *,
@@ -36,9 +36,11 @@ class Load:
         self._batches, self._size = batches.count, batches.space.size
         points = batches.space.rule.points
         hoisting = Hoisting(tissue)
-        expressions = {row: hoisting.apply(term) for row, term in rates.items()}
+        expressions = {row: hoisting.apply(formula) for row, formula in rates.items()}
         used = set().union(*(expression.free_symbols for expression in expressions.values()))
-        coefficients = {s: tissue.sample(term, points) for s, term in hoisting.terms.items()}
+        coefficients = {
+            s: tissue.sample(formula, points) for s, formula in hoisting.formulas.items()
+        }
         coefficients |= {symbol: mask for symbol, mask in (masks or {}).items() if symbol in used}
         table = np.empty((tissue.domain.local_cells, len(coefficients), len(points)))
         for index, values in enumerate(coefficients.values()):
@@ -88,17 +90,17 @@ class Hoisting:
         self._varying, self._static = tissue.varying, tissue.varying | tissue.constants.keys()
         self._symbols: dict[sympy.Expr, sympy.Symbol] = {}
         self._visited: dict[tuple[sympy.Expr, bool], sympy.Expr] = {}
-        self.terms: dict[sympy.Symbol, Term] = {}
+        self.formulas: dict[sympy.Symbol, Formula] = {}
 
-    def apply(self, term: Term) -> sympy.Expr:
-        return self._visit(term.key, term.expression, guarded=False)
+    def apply(self, formula: Formula) -> sympy.Expr:
+        return self._visit(formula.key, formula.expression, guarded=False)
 
     def _coefficient(self, key: str, part: sympy.Expr) -> sympy.Expr:
         if not part.free_symbols & self._varying:
             return part
         if part not in self._symbols:
             self._symbols[part] = sympy.Symbol(f"_coefficient{len(self._symbols)}")
-            self.terms[self._symbols[part]] = Term(key, part)
+            self.formulas[self._symbols[part]] = Formula(key, part)
         return self._symbols[part]
 
     def _visit(self, key: str, part: sympy.Expr, guarded: bool) -> sympy.Expr:

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from ..geometry.domain import inverses, measures
+from ..space.diffusivity import Diffusivity
 from ..space.tissue import Tissue
 from ..space.window import Extent, Window
 from .batches import Batches, Kernel
@@ -37,7 +38,7 @@ class Operator(abc.ABC):
         self.extent: Extent = space
         #: About the mean size of a cell, and so of the entries of M.
         self.unit = rough.unit
-        uniform = domain.affine and tissue.diffusion_is_cellwise(field)
+        uniform = domain.affine and Diffusivity(tissue, field).is_cellwise
         metric = _metric(tissue, field, domain.centre if uniform else space.rule.points)
         metric = metric[: domain.owned_cells]
 
@@ -130,13 +131,15 @@ class Operator(abc.ABC):
 def _metric(tissue: Tissue, field: str, points: np.ndarray) -> np.ndarray:
     """The upper triangle of |J| J⁺ D J⁺ᵀ: (cells, points, entries)."""
     rows, columns = np.triu_indices(tissue.domain.dimension)
-    gamma = tissue.uniform_diffusion(field)
+    gamma = Diffusivity(tissue, field).uniform
 
     def entries(cells: slice) -> np.ndarray:
         jacobians = tissue.domain.jacobians(points, cells)
         inverse = inverses(jacobians)
         left = (
-            inverse @ tissue.diffusion(field, points, cells) if gamma is None else gamma * inverse
+            inverse @ Diffusivity(tissue, field).tensor(points, cells)
+            if gamma is None
+            else gamma * inverse
         )
         return (
             measures(jacobians)[..., None] * (left @ inverse.swapaxes(-1, -2))[..., rows, columns]

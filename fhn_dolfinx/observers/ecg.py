@@ -8,6 +8,7 @@ from ..geometry.domain import inverses, measures
 from ..geometry.location import locate
 from ..parallel import collectively
 from ..space.collocation import gauss
+from ..space.diffusivity import Diffusivity
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from ..storage.tables import row_text
@@ -42,8 +43,10 @@ class Ecg(TableSampler):
         with collectively(space.comm):
             for cells in domain.chunks(len(rule.weights)):
                 jacobians = domain.jacobians(domain.centre if domain.affine else rule.points, cells)
-                varies = not tissue.diffusion_is_cellwise(field)
-                diffusion = tissue.diffusion(field, rule.points if varies else domain.centre, cells)
+                varies = not Diffusivity(tissue, field).is_cellwise
+                diffusion = Diffusivity(tissue, field).tensor(
+                    rule.points if varies else domain.centre, cells
+                )
                 pull = inverses(jacobians) @ diffusion * measures(jacobians)[..., None, None]
                 points = domain.points(rule.points, cells)
                 for lead, electrode in zip(self._leads, electrodes, strict=True):

@@ -38,10 +38,10 @@ class Errors(Observer):
         squares = np.zeros(len(self._exact))
         with collectively(self._space.comm):
             for dofs, weights, values in self._parts:
-                for index, (row, term) in enumerate(
+                for index, (row, formula) in enumerate(
                     zip(self._rows, self._exact.values(), strict=True)
                 ):
-                    error = state[row][dofs] @ self._basis - term.values({**values, T: t})
+                    error = state[row][dofs] @ self._basis - formula.values({**values, T: t})
                     squares[index] += np.vdot(weights * error, error)
         for name, square in zip(self._exact, self._space.comm.allreduce(squares), strict=True):
             self.largest[name] = max(self.largest[name], min(math.sqrt(square), 1e300))

@@ -37,7 +37,7 @@ def degree_for(case: Case, equations: Equations, shape: str, invades: bool) -> i
     conditions = [
         equations.expanded(equations.conditions[str(p)]) for p in places if is_condition(p)
     ]
-    splits_a_face = any(len(term.expression.free_symbols) > 1 for term in conditions)
+    splits_a_face = any(len(formula.expression.free_symbols) > 1 for formula in conditions)
     splits_a_face |= bool(equations.needed_by(*conditions) & equations.data)
     if splits_a_face or _edges_in_space(case, equations):
         degree = min(degree, _DEGREE_WITH_EDGES)
@@ -48,9 +48,11 @@ def _edges_in_space(case: Case, equations: Equations) -> list[sympy.Expr]:
     """The conditions across which the tissue changes."""
     places = [part for entry in case.region for part in parts_of(entry.where) if is_condition(part)]
     regions = [equations.expanded(equations.conditions[str(part)]).expression for part in places]
-    terms = [*equations.reaction.values(), *(d.along for d in equations.diffusion.values())]
-    terms = [term for term in terms if term.expression.free_symbols & equations.in_space]
-    jumps = switches(*(equations.expanded(term).expression for term in terms))
+    formulas = [*equations.reaction.values(), *(d.along for d in equations.diffusion.values())]
+    formulas = [
+        formula for formula in formulas if formula.expression.free_symbols & equations.in_space
+    ]
+    jumps = switches(*(equations.expanded(formula).expression for formula in formulas))
     return regions + [
         part for part in jumps if part.free_symbols <= {*COORDINATES, *equations.data}
     ]

@@ -69,7 +69,7 @@ class Cable:
         diffusion: np.ndarray,
         blocks: Blocks = (),
     ) -> None:
-        rates = tuple(term.expression for term in equations.reaction.values())
+        rates = tuple(formula.expression for formula in equations.reaction.values())
         fields = tuple(equations.fields.values())
         roles = [
             Role(symbol, True, symbol in rate.free_symbols, equations.diffuses(symbol.name))

@@ -45,7 +45,7 @@ class Course(NamedTuple):
 
 class Cell:
     def __init__(self, case: Case, equations: Equations, compiler: Compiler) -> None:
-        expressions = tuple(term.expression for term in equations.reaction.values())
+        expressions = tuple(formula.expression for formula in equations.reaction.values())
         self._rates = Rates.of(expressions, tuple(equations.fields.values())).values(compiler)
         self._sizes = np.abs(equations.rest_guess())
         self.row = list(equations.fields).index(main_field(case))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..case.bounds import is_bounded
 from ..case.equations import Equations
 from ..case.schema import Case, gives
 from ..geometry.shapes import DIMENSION
@@ -37,11 +38,11 @@ def may_use_nodes(case: Case, equations: Equations, corners: np.ndarray) -> bool
     """Gauss points keep off the boundary, where a formula such as 1/x has no value."""
     if case.space.quadrature_degree is not None or case.model.manufactured:
         return False
-    terms = [*equations.reaction.values(), *equations.source.values(), *equations.amplitudes]
-    terms += [*(equations.exact | equations.initial).values(), *equations.fibres]
+    formulas = [*equations.reaction.values(), *equations.source.values(), *equations.amplitudes]
+    formulas += [*(equations.exact | equations.initial).values(), *equations.fibres]
     for name in equations.fields:
-        terms += [t for part in equations.diffusions_of(name) for t in (part.along, part.across)]
-    return all(equations.is_bounded(term, corners) for term in terms)
+        formulas += [t for part in equations.diffusions_of(name) for t in (part.along, part.across)]
+    return all(is_bounded(equations, formula, corners) for formula in formulas)
 
 
 def collocation(case: Case, equations: Equations, shape: str, corners: np.ndarray) -> str:

@@ -10,13 +10,13 @@ import numpy as np
 import sympy
 
 from ..case.equations import Equations
+from ..case.formula import Formula
 from ..case.rest import find_rest
 from ..case.rules import main_field
 from ..case.schema import Case
-from ..case.term import Term
 from ..formulas.symbolic import COORDINATES, T, evaluate, has_jumps
 from ..kernels.compiler import Compiler
-from ..kinetics.model import VOLTAGE
+from ..model.definition import VOLTAGE
 from ..system.nodal import Blocks
 from ..system.sample import exchange
 from .beat import Beat
@@ -98,8 +98,8 @@ def _is_linear(equations: Equations) -> bool:
     return not (slopes or equations.jumps()) and sum(map(equations.diffuses, equations.fields)) < 2
 
 
-def _at_start(term: Term, survey: Survey) -> np.ndarray:
-    return np.broadcast_to(evaluate(term.expression, survey.values), survey.weights.shape)
+def _at_start(formula: Formula, survey: Survey) -> np.ndarray:
+    return np.broadcast_to(evaluate(formula.expression, survey.values), survey.weights.shape)
 
 
 def _initial_states(equations: Equations, survey: Survey) -> np.ndarray:
@@ -226,15 +226,17 @@ class _Medium:
         """The largest size that the case itself gives a field."""
         case, equations, end = self._case, self._equations, self._case.time.end
         gamma = self._cable.diffusion[self._names.index(name)]
-        terms = [(equations.source.get(name), end)]
+        formulas = [(equations.source.get(name), end)]
         for stimulus, amplitude in zip(case.stimulus, equations.amplitudes, strict=True):
-            terms += [(amplitude, stimulus.duration)] if stimulus.field == name else []
+            formulas += [(amplitude, stimulus.duration)] if stimulus.field == name else []
         for boundary in equations.boundaries:
-            terms += [(boundary["value"].get(name), 1.0)]
-            terms += [(boundary["flux"].get(name), math.sqrt(end / gamma) if gamma else 0.0)]
+            formulas += [(boundary["value"].get(name), 1.0)]
+            formulas += [(boundary["flux"].get(name), math.sqrt(end / gamma) if gamma else 0.0)]
         during = self._survey.values | {T: end * np.linspace(0, 1, 8)[:, None]}
         sizes = [np.array(background), initial]
-        sizes += [factor * evaluate(term.expression, during) for term, factor in terms if term]
+        sizes += [
+            factor * evaluate(formula.expression, during) for formula, factor in formulas if formula
+        ]
         return max(np.abs(np.nan_to_num(size, posinf=0, neginf=0)).max() for size in sizes) or 1.0
 
 
@@ -247,10 +249,10 @@ def _data(case: Case, equations: Equations, survey: Survey) -> Iterator[Feature]
         spread = survey.diffusion.get(name, np.zeros((len(survey.weights), 3, 3)))
         spread = spread * _EARLY * case.time.end
         own = [given.get(name), None if case.model.manufactured else equations.source.get(name)]
-        terms = [equations.expanded(term) for term in own if term]
-        if name in driven or any(has_jumps(term.expression) for term in terms):
+        formulas = [equations.expanded(formula) for formula in own if formula]
+        if name in driven or any(has_jumps(formula.expression) for formula in formulas):
             yield Feature(name, spread, "edge")
-        for symbol in equations.needed_by(*terms) & survey.lengths.keys():
+        for symbol in equations.needed_by(*formulas) & survey.lengths.keys():
             yield Feature(
                 name, (_OF_LENGTH * survey.lengths[symbol]) ** 2 * np.eye(3) + spread, "data"
             )
@@ -260,9 +262,9 @@ def _data(case: Case, equations: Equations, survey: Survey) -> Iterator[Feature]
         ):
             width = _OF_LENGTH * survey.lengths[symbol]
             yield Feature(name, width**2 * np.eye(3) + 0 * spread, "data")
-        for term in terms:
-            slopes = (Term(term.key, term.expression.diff(axis)) for axis in COORDINATES)
-            values, *gradient = (_at_start(part, survey) for part in (term, *slopes))
+        for formula in formulas:
+            slopes = (Formula(formula.key, formula.expression.diff(axis)) for axis in COORDINATES)
+            values, *gradient = (_at_start(part, survey) for part in (formula, *slopes))
             known = np.isfinite([values, *gradient]).all(axis=0)
             steepest = np.linalg.norm(gradient, axis=0)[known].max(initial=0)
             if steepest > 0 and np.ptp(values[known]) > 0:

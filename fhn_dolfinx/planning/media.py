@@ -32,7 +32,9 @@ def kinds_of(equations: Equations, survey: Survey, most: int, gap: float) -> lis
 
 
 def _kinetic_columns(equations: Equations, survey: Survey) -> list[np.ndarray]:
-    used = set().union(*(term.expression.free_symbols for term in equations.reaction.values()))
+    used = set().union(
+        *(formula.expression.free_symbols for formula in equations.reaction.values())
+    )
     return [values for symbol, values in survey.values.items() if symbol in used]
 
 

@@ -53,10 +53,10 @@ def pulse_of(
     case: Case, equations: Equations, places: Mapping[sympy.Symbol, Any]
 ) -> tuple[float, float] | None:
     """The amplitude and the duration of the case's first stimulus, where it is strongest."""
-    for stimulus, term in zip(case.stimulus, equations.amplitudes, strict=True):
+    for stimulus, formula in zip(case.stimulus, equations.amplitudes, strict=True):
         if stimulus.field == main_field(case):
             middle = stimulus.start + stimulus.duration / 2
-            amplitudes = np.nan_to_num(evaluate(term.expression, {**places, T: middle})).ravel()
+            amplitudes = np.nan_to_num(evaluate(formula.expression, {**places, T: middle})).ravel()
             return float(amplitudes[np.abs(amplitudes).argmax()]), stimulus.duration
     return None
 

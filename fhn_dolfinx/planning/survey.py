@@ -10,14 +10,15 @@ import numpy as np
 import sympy
 
 from ..case.equations import Equations
+from ..case.formula import Formula
 from ..case.schema import Case
-from ..case.term import Term
 from ..data.sources import Sources
 from ..geometry import shapes
 from ..geometry.box import box_arrays
 from ..geometry.domain import distribute, measures
 from ..geometry.periodic import join_faces
 from ..parallel import collectively, largest
+from ..space.diffusivity import Diffusivity
 from ..space.tissue import Tissue
 
 _CELLS = 4096
@@ -59,7 +60,7 @@ def survey_of(tissue: Tissue) -> Survey:
     with collectively(domain.comm):
         tables = [(len(own), tissue.values(point, own)) for own, point in parts]
         tensors = {
-            name: [tissue.diffusion(name, point, own)[:, 0] for own, point in parts]
+            name: [Diffusivity(tissue, name).tensor(point, own)[:, 0] for own, point in parts]
             for name in filter(equations.diffuses, equations.fields)
         }
     within = np.array([np.ones(len(cells), bool), *(mask[cells] for mask in tissue.region_cells)])
@@ -84,7 +85,7 @@ def _extremes(tissue: Tissue, lots: np.ndarray) -> Iterator[tuple[np.ndarray, np
     density = min(int((_SEARCHED / domain.global_cells) ** (1 / domain.dimension)), _MOST_DENSITY)
     points = shapes.equispaced(domain.shape, max(density - 1, 1)).points
     for symbol in tissue.data:
-        values = tissue.sample(Term(f"data.{symbol}", symbol), points)[: len(lots)]
+        values = tissue.sample(Formula(f"data.{symbol}", symbol), points)[: len(lots)]
         for signed in (values, -values):
             peaks = signed.max(axis=1)
             reaches = peaks == largest(comm, peaks)

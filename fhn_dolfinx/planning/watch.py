@@ -7,6 +7,7 @@ import numpy as np
 from ..case.schema import Case
 from ..errors import warn
 from ..parallel import collectively
+from ..space.diffusivity import Diffusivity
 from ..space.tissue import Tissue
 from ..stepping.step import Step
 from ..system.system import System
@@ -33,8 +34,8 @@ class Watch:
         self._conducting = {}
         with collectively(space.comm):
             for field in filter(lambda field: field.diffuses, system.fields):
-                along, _ = tissue.diffusivities(
-                    field.name, domain.centre, slice(domain.owned_cells)
+                along, _ = Diffusivity(tissue, field.name).along_and_across(
+                    domain.centre, slice(domain.owned_cells)
                 )
                 self._conducting[field.name] = along[:, 0] > 0
         self.memory: dict[str, Any] = {

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from .results import Frames
+from .frames import Frames
 
 _ELEVATION, _AZIMUTH = np.radians([25, -62])
 _ROOM, _ROOM_OF_STRIP, _GRAPH = (3.6, 3.3), (7.0, 3.3), (3.6, 2.4)  # inches

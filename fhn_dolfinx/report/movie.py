@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from .results import Results, spread
+from .results import Results
+from .scales import spread
 from .scene import scene_of
 from .sheet import Sheet
 

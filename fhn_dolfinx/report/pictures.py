@@ -7,15 +7,10 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from .results import (
-    MAPS,
-    Frames,
-    Results,
-    isochrone_interval,
-    limits_of,
-    limits_of_map,
-    spread,
-)
+from .frames import Frames
+from .paths import filament_paths, tip_paths
+from .results import MAPS, Results
+from .scales import isochrone_interval, limits_of, limits_of_map, spread
 from .scene import COLOURS, Scene, scene_of
 from .sheet import DPI, Sheet
 
@@ -121,7 +116,7 @@ class Pictures:
             panels.append(enlarged := sheet.blank(1))
             enlarged.set(xlabel="x", ylabel="y", aspect="equal", adjustable="datalim")
         for charge, colour in ((1, "red"), (-1, "orange")):
-            own = results.tracks(charge)
+            own = tip_paths(results, charge)
             path = scene.visible(own[:, 1:])
             is_last = own[:, 0] > frames.times[-1] * (1 - 1e-9)
             for axes in panels:
@@ -132,7 +127,7 @@ class Pictures:
     def filaments(self) -> Figure:
         """Their course at some times, and their lengths at all."""
         results, scene = self._results, self._whole
-        sheet, rows = Sheet(scene, 2, 2), results.filaments()
+        sheet, rows = Sheet(scene, 2, 2), filament_paths(results)
         axes, times = sheet.panel(0, "filaments"), np.unique(rows[np.isfinite(rows[:, 0]), 0])
         scene.draw(axes, np.full(len(scene.points), np.nan), (0, 1)).set_alpha(0.3)
         low, high = limits = limits_of(times)

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from ..geometry.lattice import parts_of_cell
-from .results import Frames
+from .frames import Frames
 
 _FINEST = {1: 64, 2: 32, 3: 12}  # divisions of an edge, by the cell's dimension
 _SMOOTH = 4  # divisions between two nodes. More would not show

@@ -11,9 +11,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 
 from .camera import Camera
+from .frames import Frames
 from .raster import Raster
-from .results import Frames, Limits
 from .sampling import Samples, Section, most_divisions
+from .scales import Limits
 
 COLOURS = colormaps["viridis"].with_extremes(bad="0.85")
 _PALETTE = COLOURS(np.append(np.linspace(0, 1, COLOURS.N), np.nan), bytes=True).view(np.uint32)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from .results import Limits
+from .scales import Limits
 from .scene import COLOURS, Scene
 
 DPI = 200

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .results import Frames
+from .frames import Frames
 from .sampling import Samples, most_divisions
 
 

@@ -5,16 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .results import (
-    MAPS,
-    MOST_CURVES,
-    Columns,
-    Results,
-    isochrone_interval,
-    limits_of,
-    limits_of_map,
-    spread,
-)
+from .paths import filament_paths, tip_paths
+from .results import MAPS, MOST_CURVES, Columns, Results
+from .scales import isochrone_interval, limits_of, limits_of_map, spread
 from .thinning import ThinMesh
 
 _GAP = 2**16 - 1  # stands for NaN, and no point has this number
@@ -126,11 +119,11 @@ class Viewer:
     def _paths(self, times: np.ndarray) -> list[dict[str, Any]]:
         """Each point has the first frame that shows it. A track stays, and a filament does not."""
         results, paths = self._results, []
-        filaments = results.filaments()
+        filaments = filament_paths(results)
         is_shown = np.isin(filaments[:, 0], times)
         kinds = {
-            "tips +1": results.tracks(1),
-            "tips −1": results.tracks(-1),
+            "tips +1": tip_paths(results, 1),
+            "tips −1": tip_paths(results, -1),
             "filaments": filaments[is_shown | np.roll(is_shown, 1) & np.isnan(filaments[:, 0])],
         }
         for name, rows in kinds.items():

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..case.formula import Formula
 from ..case.schema import Case
-from ..case.term import Term
 from ..data.datum import Spots
 from ..errors import InputError, located, warn
 from ..formulas.symbolic import T, at_points, evaluate
@@ -16,7 +16,7 @@ from .tissue import Tissue
 
 @dataclass(frozen=True)
 class Patch:
-    term: Term
+    formula: Formula
     facets: np.ndarray  # a mask
 
 
@@ -29,7 +29,9 @@ def boundary_conditions(case: Case, tissue: Tissue) -> dict[str, Conditions]:
     conditions: dict[str, Conditions] = {
         name: {"value": [], "robin": [], "flux": []} for name in case.fields
     }
-    for index, (entry, terms) in enumerate(zip(case.boundary, equations.boundaries, strict=True)):
+    for index, (entry, formulas) in enumerate(
+        zip(case.boundary, equations.boundaries, strict=True)
+    ):
         with located(f"boundary[{index}].where"):
             facets = tissue.places.facets(entry.where)
             owned = domain.mesh.topology.index_map(domain.dimension - 1).size_local
@@ -39,13 +41,13 @@ def boundary_conditions(case: Case, tissue: Tissue) -> dict[str, Conditions]:
                     "it lies inside the mesh, where robin and flux have no meaning. "
                     "Use value, or a stimulus."
                 )
-        for kind, by_field in terms.items():
-            for name, term in by_field.items():
+        for kind, by_field in formulas.items():
+            for name, formula in by_field.items():
                 for other, patches in conditions[name].items():
                     if {kind, other} != {"robin", "flux"}:
                         for patch in patches:
                             patch.facets[facets] = False
-                conditions[name][kind].append(Patch(term, facets.copy()))
+                conditions[name][kind].append(Patch(formula, facets.copy()))
     for by_kind in conditions.values():
         for kind, patches in by_kind.items():
             by_kind[kind] = [part for patch in patches for part in _by_region(patch, tissue)]
@@ -58,15 +60,15 @@ def _by_region(patch: Patch, tissue: Tissue) -> list[Patch]:
     """Parts of a patch whose formulas hold the parameters of the regions that they bound."""
     domain, equations = tissue.domain, tissue.equations
     if not domain.comm.allreduce(int(patch.facets.any())):
-        warn(f"{patch.term.key} has no effect: later entries cover all of its place.")
-    regions = np.array(equations.regions_that_change(patch.term), int)
+        warn(f"{patch.formula.key} has no effect: later entries cover all of its place.")
+    regions = np.array(equations.regions_that_change(patch.formula), int)
     within = np.zeros((len(patch.facets), len(regions)), bool)
     for column, region in enumerate(regions):
         within[:, column] = domain.facets_beside(tissue.region_cells[region])
     kinds = set().union(*domain.comm.allgather(set(map(tuple, within[patch.facets].tolist()))))
     return [
         Patch(
-            equations.expanded(patch.term, regions[list(kind)] if kind else ()),
+            equations.expanded(patch.formula, regions[list(kind)] if kind else ()),
             patch.facets & (within == kind).all(axis=1),
         )
         for kind in sorted(kinds)
@@ -78,8 +80,8 @@ def _check(patch: Patch, kind: str, tissue: Tissue) -> None:
     centres = domain.facet_vertices(domain.node_coordinates(), patch.facets).mean(axis=1)
     spots = Spots(centres[:, None], domain.facets[patch.facets, 0])
     with collectively(domain.comm):
-        values = tissue.at(spots, patch.term.expression.free_symbols)
-        patch.term.values({**values, T: 0.0}, minimum=0 if kind == "robin" else -np.inf)
+        values = tissue.at(spots, patch.formula.expression.free_symbols)
+        patch.formula.values({**values, T: 0.0}, minimum=0 if kind == "robin" else -np.inf)
 
 
 class Dirichlet:
@@ -99,9 +101,11 @@ class Dirichlet:
         self.owned_nodes = self.nodes[self.nodes < space.owned]
         self._values = np.empty(len(self.nodes))
         self._unsteady = []
-        needed = tissue.equations.needed_by(*(patch.term for patch in patches))
+        needed = tissue.equations.needed_by(*(patch.formula for patch in patches))
         data = {
-            symbol: space.averaged(tissue.sample(Term(symbol.name, symbol), space.element.points))
+            symbol: space.averaged(
+                tissue.sample(Formula(symbol.name, symbol), space.element.points)
+            )
             for symbol in tissue.data
             if symbol in needed
         }
@@ -110,9 +114,9 @@ class Dirichlet:
                 part = np.flatnonzero(last_patch[self.nodes] == index)
                 points = at_points(space.coordinates[self.nodes[part]])
                 points |= {symbol: values[self.nodes[part]] for symbol, values in data.items()}
-                self._values[part] = patch.term.values({**points, T: 0.0})
-                if T in patch.term.expression.free_symbols:
-                    self._unsteady.append((part, patch.term.expression, points))
+                self._values[part] = patch.formula.values({**points, T: 0.0})
+                if T in patch.formula.expression.free_symbols:
+                    self._unsteady.append((part, patch.formula.expression, points))
 
     def values(self, t: float) -> np.ndarray:
         for part, expression, points in self._unsteady:

@@ -12,10 +12,11 @@ import sympy
 import ufl
 from ufl.core.expr import Expr
 
-from ..case.term import Term
+from ..case.formula import Formula
 from ..formulas.symbolic import COORDINATES, T
 from . import forms
 from .boundary import Conditions, Patch
+from .diffusivity import Diffusivity
 from .discretisation import Discretisation
 from .tissue import Tissue
 
@@ -75,7 +76,7 @@ class WeakForm:
     def flux(self, field: str, *, steady: bool) -> ufl.Form | None:
         """The inflows that do not depend on time, or those that do."""
         patches = self._boundary[field]["flux"]
-        patches = [p for p in patches if (T not in p.term.expression.free_symbols) == steady]
+        patches = [p for p in patches if (T not in p.formula.expression.free_symbols) == steady]
         ds = self._ds(patches)
         return _total(
             forms.flux(self._z, self._on_facets(patch), ds(index))
@@ -95,14 +96,18 @@ class WeakForm:
         """Data are interpolated in each cell, through nodes that lie on its facets too."""
         variant = basix.LagrangeVariant.gll_warped
         element = basix.ufl.element("DG", self._domain.shape, self._space.degree, variant)
-        needed, points = patch.term.expression.free_symbols, element.basix_element.points
+        needed, points = patch.formula.expression.free_symbols, element.basix_element.points
         data = {
-            symbol: self._function(element, self._tissue.sample(Term(symbol.name, symbol), points))
+            symbol: self._function(
+                element, self._tissue.sample(Formula(symbol.name, symbol), points)
+            )
             for symbol in self._tissue.data
             if symbol in needed
         }
         return forms.to_ufl(
-            patch.term.expression, lambda s: data[s] if s in data else self._symbol(s), self._mesh
+            patch.formula.expression,
+            lambda s: data[s] if s in data else self._symbol(s),
+            self._mesh,
         )
 
     def _symbol(self, symbol: sympy.Symbol) -> Expr:
@@ -117,7 +122,7 @@ class WeakForm:
         if symbol in tissue.constants:
             return dolfinx.fem.Constant(self._mesh, tissue.constants[symbol])
         if symbol in tissue.varying and symbol not in self._parameters:
-            values = tissue.sample(Term(str(symbol), symbol), self._space.rule.points)
+            values = tissue.sample(Formula(str(symbol), symbol), self._space.rule.points)
             self._parameters[symbol] = self._function(self._at_points(), values)
         return self._parameters[symbol] if symbol in tissue.varying else self.state[symbol]
 
@@ -133,10 +138,10 @@ class WeakForm:
 
     def _diffusion(self, field: str, *, on_facets: bool) -> Expr:
         tissue, size = self._tissue, self._domain.ambient_dimension
-        if (gamma := tissue.uniform_diffusion(field)) is not None:
+        if (gamma := Diffusivity(tissue, field).uniform) is not None:
             return dolfinx.fem.Constant(self._mesh, gamma)
         shape = (size, size)
-        if tissue.diffusion_is_cellwise(field):
+        if Diffusivity(tissue, field).is_cellwise:
             element, points = self._broken(0, shape), self._domain.centre
         elif on_facets:
             element = self._broken(self._space.degree, shape)
@@ -144,7 +149,7 @@ class WeakForm:
         else:
             element, points = self._at_points(shape), self._space.rule.points
         values = tissue.tabulate(
-            lambda cells: tissue.diffusion(field, points, cells)[..., :size, :size],
+            lambda cells: Diffusivity(tissue, field).tensor(points, cells)[..., :size, :size],
             (len(points), *shape),
         )
         return self._function(element, values)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ..case.bounds import bounds_in
 from ..case.schema import Case
 from ..errors import BlowUpError
 from ..formulas.symbolic import T
@@ -99,11 +100,11 @@ def _barrier(case: Case, system: System, field: Field, sign: int) -> float | Non
     if driven or case.initial or field.name not in equations.initial:
         return None
     box = system.space.domain.bounding_box
-    level = float(equations.bounds(equations.initial[field.name], box, {T: (0, 0)})[sign > 0])
+    level = float(bounds_in(equations, equations.initial[field.name], box, {T: (0, 0)})[sign > 0])
     # Whatever the other fields do.
     others = dict.fromkeys([T, *equations.fields.values()], (-LARGEST, LARGEST))
     for barrier in (level, 0.0) if sign * level < 0 else (level,):
-        push = equations.bounds(field.rate, box, others | {field.symbol: (barrier, barrier)})
+        push = bounds_in(equations, field.rate, box, others | {field.symbol: (barrier, barrier)})
         if np.isfinite(barrier) and sign * push[sign > 0] <= 0:
             return barrier
     return None

@@ -8,7 +8,7 @@ import dolfinx
 import numpy as np
 import sympy
 
-from ..case.term import Term
+from ..case.formula import Formula
 from ..data.sources import of_object
 from ..errors import InputError, located, suggestion, warn
 from ..parallel import collectively
@@ -47,21 +47,21 @@ def _values(
         return space.from_public(vector.x.array)
     if isinstance(given, str | numbers.Real):
         with collectively(space.comm):
-            term = tissue.equations.of_state(
+            formula = tissue.equations.of_state(
                 field.name, given if isinstance(given, str) else float(given)
             )
-        if term.expression.free_symbols & {own.symbol for own in system.fields}:
-            return _at_nodes(system, tissue, term, state, t)
+        if formula.expression.free_symbols & {own.symbol for own in system.fields}:
+            return _at_nodes(system, tissue, formula, state, t)
     else:
         with located(field.name):
             _check_object(space, given)
             datum = of_object(given, space.comm, space.domain.mesh)(space.domain)
         symbol = sympy.Symbol(f"_{field.name}")
-        tissue, term = tissue.with_datum(symbol, datum), Term(field.name, symbol)
+        tissue, formula = tissue.with_datum(symbol, datum), Formula(field.name, symbol)
     values = np.zeros(space.size)
     if field.dirichlet.exists:
         values[field.dirichlet.nodes] = field.dirichlet.values(t)
-    project(system, tissue, field, term, t, values)
+    project(system, tissue, field, formula, t, values)
     return values
 
 
@@ -92,14 +92,14 @@ def _check_object(space: Discretisation, given: Any) -> None:
 
 
 def _at_nodes(
-    system: System, tissue: Tissue, term: Term, state: np.ndarray, t: float
+    system: System, tissue: Tissue, formula: Formula, state: np.ndarray, t: float
 ) -> np.ndarray:
     """Not projected, so that a node which the formula leaves alone keeps its value."""
-    space, points = system.space, tissue.sided(system.space.element.points, term)
-    used = [field for field in system.fields if field.symbol in term.expression.free_symbols]
+    space, points = system.space, tissue.sided(system.space.element.points, formula)
+    used = [field for field in system.fields if field.symbol in formula.expression.free_symbols]
 
     def in_cells(cells: slice) -> np.ndarray:
         known = {field.symbol: state[field.row][space.dofs[cells]] for field in used}
-        return term.values(tissue.values(points, cells, term, t=t) | known)
+        return formula.values(tissue.values(points, cells, formula, t=t) | known)
 
     return space.averaged(tissue.tabulate(in_cells, (len(points),)))

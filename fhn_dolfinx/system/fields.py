@@ -5,8 +5,8 @@ from functools import cached_property
 
 import sympy
 
+from ..case.formula import Formula
 from ..case.schema import Case
-from ..case.term import Term
 from ..formulas.symbolic import has_jumps
 from ..kernels.batches import Batches
 from ..solvers.field_solver import FieldOperator, FieldSolver
@@ -21,7 +21,7 @@ class Field:
     name: str
     row: int  # in states and loads
     symbol: sympy.Symbol
-    rate: Term
+    rate: Formula
     diffuses: bool
     is_nodal: bool  # its rate is evaluated at the nodes, not by quadrature
     is_stiff: bool  # its own decay goes on the implicit side of the corrector
@@ -95,7 +95,7 @@ class FieldMaker:
         implicit = case.time.reaction == "implicit"
         return bool(equations.diffuses(name) or driven or implicit or options_need_it)
 
-    def _is_affine(self, rate: Term) -> bool:
+    def _is_affine(self, rate: Formula) -> bool:
         """Then quadrature gives just M times its values at the nodes."""
         expression, fields = rate.expression, set(self._equations.fields.values())
         if has_jumps(expression) or expression.free_symbols & self._tissue.varying:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
+from ..case.formula import Formula
 from ..case.rest import rest_state
-from ..case.term import Term
 from ..formulas.sharing import substituted
 from ..formulas.symbolic import T
 from ..geometry import shapes
@@ -32,7 +32,7 @@ class Start(NamedTuple):
 
 def state_of_kinds(space: Discretisation, tissue: Tissue, starts: Sequence[Start]) -> np.ndarray:
     """Averaged at each node, since a projection would take a gate beyond 0 or 1."""
-    rates = (term.expression for term in tissue.equations.reaction.values())
+    rates = (formula.expression for formula in tissue.equations.reaction.values())
     used = sorted(tissue.varying & set().union(*(rate.free_symbols for rate in rates)), key=str)
     table = np.array([[start.values[symbol] for symbol in used] for start in starts])
     spans, domain = np.ptp(table, axis=0), space.domain
@@ -51,7 +51,7 @@ def state_of_kinds(space: Discretisation, tissue: Tissue, starts: Sequence[Start
 def initial_state(system: System, tissue: Tissue, stored: Mapping[str, np.ndarray]) -> np.ndarray:
     """A field starts from its `initial`, else what is `stored`, else `exact`, else at rest."""
     equations, state = tissue.equations, system.vector()
-    given = {name: term for name, term in equations.exact.items() if name not in stored}
+    given = {name: formula for name, formula in equations.exact.items() if name not in stored}
     given |= equations.initial
     system.impose(state, 0.0)
     for field in system.fields:
@@ -67,15 +67,17 @@ def initial_state(system: System, tissue: Tissue, stored: Mapping[str, np.ndarra
 
 
 def project(
-    system: System, tissue: Tissue, field: Field, term: Term, t: float, out: np.ndarray
+    system: System, tissue: Tissue, field: Field, formula: Formula, t: float, out: np.ndarray
 ) -> None:
     """`out` comes with the Dirichlet values, and is 0 elsewhere."""
-    if not term.expression.free_symbols - tissue.constants.keys():
-        return _project_constant(system, field, float(term.values(tissue.constants)), out)
-    points = tissue.sided(system.space.rule.points, term)
-    load = _load(system.space, lambda cells: term.values(tissue.values(points, cells, term, t=t)))
+    if not formula.expression.free_symbols - tissue.constants.keys():
+        return _project_constant(system, field, float(formula.values(tissue.constants)), out)
+    points = tissue.sided(system.space.rule.points, formula)
+    load = _load(
+        system.space, lambda cells: formula.values(tissue.values(points, cells, formula, t=t))
+    )
     at_start = substituted(
-        tissue.in_coordinates(term), {T: sympy.Float(t, 17) if t else sympy.S.Zero}
+        tissue.in_coordinates(formula), {T: sympy.Float(t, 17) if t else sympy.S.Zero}
     )
     load += Patches(system.space, tissue).missed(at_start)[0]
     return _project(system.operator(field), load, out)
@@ -134,20 +136,20 @@ def _check_rates(system: System, tissue: Tissue, state: np.ndarray) -> None:
     if integrated := system.reaction.by_quadrature:
         integrated.add(load, 1.0, 0.0, state)
     system.sources.add(load, 1.0, 0.0)
-    terms = [*equations.exact.values(), *equations.amplitudes]
+    formulas = [*equations.exact.values(), *equations.amplitudes]
     is_finite = not space.comm.allreduce(not system.kinetics.are_finite(state, 0.0))
     is_finite &= bool(np.isfinite(system.peaks(load)).all())
     if not is_finite:
-        terms += [*equations.reaction.values(), *equations.source.values()]
+        formulas += [*equations.reaction.values(), *equations.source.values()]
     basis = shapes.basis(space.element, space.rule.points)
     with collectively(space.comm):
-        for cells in tissue.domain.chunks(len(basis)) if terms else ():
-            values = tissue.values(space.rule.points, cells, *terms)
+        for cells in tissue.domain.chunks(len(basis)) if formulas else ():
+            values = tissue.values(space.rule.points, cells, *formulas)
             if not is_finite:
                 fields = state[:, space.dofs[cells]] @ basis.T
                 values |= dict(zip(equations.fields.values(), fields, strict=True))
-            for term in terms:
-                term.values(values)
+            for formula in formulas:
+                formula.values(values)
         for field in system.fields if not is_finite else ():
             if field.is_nodal:
                 field.rate.values(_at_nodes(system, tissue, state))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..case.term import Term
+from ..case.bounds import is_bounded
+from ..case.formula import Formula
 from ..kernels.batches import Batches
 from ..kernels.compiler import Compiler, addresses
 from ..kernels.corrector import Corrector, Rates, Role
@@ -46,13 +47,13 @@ class NodalKinetics:
         space, hoisting, equations = batches.space, Hoisting(tissue), tissue.equations
         expressions = tuple(hoisting.apply(field.rate) for field in fields)
         symbols = tuple(field.symbol for field in fields)
-        self._rates = Rates.of(expressions, symbols, tuple(hoisting.terms))
+        self._rates = Rates.of(expressions, symbols, tuple(hoisting.formulas))
         self._space, self._parameters = space, tissue.constants
         self._compiler = Compiler(space.comm, space.clock)
         self._nodal_rows = [field.row for field in fields if field.is_nodal]
-        self.coefficients = np.empty((len(hoisting.terms), space.size))
-        for values, term in zip(self.coefficients, hoisting.terms.values(), strict=True):
-            values[:] = _at_nodes(batches, tissue, term)
+        self.coefficients = np.empty((len(hoisting.formulas), space.size))
+        for values, formula in zip(self.coefficients, hoisting.formulas.values(), strict=True):
+            values[:] = _at_nodes(batches, tissue, formula)
 
         roles = [Role(f.symbol, f.is_nodal, f.is_stiff, f.has_mass) for f in fields]
         self._corrector = Corrector(
@@ -199,13 +200,15 @@ def chunks(size: int, rows: int) -> list[slice]:
     return [slice(start, start + width) for start in range(0, size, width)]
 
 
-def _at_nodes(batches: Batches, tissue: Tissue, term: Term) -> np.ndarray:
+def _at_nodes(batches: Batches, tissue: Tissue, formula: Formula) -> np.ndarray:
     """The weights are those of the diagonal mass, where there is one."""
     space = batches.space
     points = space.element.points
-    if not tissue.is_bounded(term):  # as 1/x is, on the boundary
+    if not is_bounded(
+        tissue.equations, formula, space.domain.bounding_box
+    ):  # as 1/x is, on the boundary
         points = space.domain.just_inside(points)
-    values = tissue.sample(term, points)[: space.domain.owned_cells]
+    values = tissue.sample(formula, points)[: space.domain.owned_cells]
     weights = batches.measure.mean(axis=1, keepdims=True)
     if space.collocated and not space.domain.affine:
         weights = batches.measure[:, np.argsort(batches.order)]

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import sympy
 
-from ..case.term import Term
+from ..case.formula import Formula
 from ..kernels.batches import Batches
 from ..kernels.loads import Load
 from ..space.tissue import Tissue
@@ -28,13 +28,13 @@ class Reaction:
     def _load(
         self, expressions: Sequence[sympy.Expr], direction: Sequence[sympy.Symbol] = ()
     ) -> Load | None:
-        terms = {
-            field.row: Term(field.rate.key, expression)
+        formulas = {
+            field.row: Formula(field.rate.key, expression)
             for field, expression in zip(self._fields, expressions, strict=True)
             if expression != 0 and not field.is_nodal
         }
         symbols = [field.symbol for field in self._fields]
-        return Load(self._batches, self._tissue, terms, symbols, direction) if terms else None
+        return Load(self._batches, self._tissue, formulas, symbols, direction) if formulas else None
 
     @cached_property
     def _slopes_by_quadrature(self) -> Load | None:

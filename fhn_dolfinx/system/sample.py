@@ -8,6 +8,7 @@ import numpy as np
 
 from ..geometry.shapes import scrambled
 from ..parallel import collectively, largest
+from ..space.diffusivity import Diffusivity
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from .fields import Field
@@ -45,7 +46,7 @@ class Sample:
         self._diffusion = np.zeros((len(cells), len(fields)))
         with collectively(self._comm):
             for field in fields:
-                along, _ = tissue.diffusivities(field.name, domain.centre, cells)
+                along, _ = Diffusivity(tissue, field.name).along_and_across(domain.centre, cells)
                 self._diffusion[:, field.row] = along[:, 0]
 
     def jacobians(self, state: np.ndarray, t: float) -> np.ndarray:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
+from ..case.formula import Formula
 from ..case.schema import Case, Place
-from ..case.term import Term
 from ..errors import located
 from ..formulas.sharing import Shared, operands, substituted
 from ..formulas.symbolic import T, Where, evaluate
@@ -47,9 +47,9 @@ class Sources:
         self._active: Sequence[bool] = [False] * len(case.stimulus)
         self._always_on = bool(equations.source)
 
-        rates = {names.index(name): term for name, term in equations.source.items()}
-        for row, term in () if case.model.manufactured else rates.items():
-            self._mend(row, None, tissue.in_coordinates(term), 0.0, case.time.end)
+        rates = {names.index(name): formula for name, formula in equations.source.items()}
+        for row, formula in () if case.model.manufactured else rates.items():
+            self._mend(row, None, tissue.in_coordinates(formula), 0.0, case.time.end)
         masks, switches = {}, []
         for index, stimulus in enumerate(case.stimulus):
             row, amplitude = names.index(str(stimulus.field)), equations.amplitudes[index]
@@ -57,9 +57,9 @@ class Sources:
             with located(f"stimulus[{index}].where"):
                 place, masks[mask] = self._place(stimulus.where)
             switches.append(switch)
-            before = rates.get(row, Term(amplitude.key, sympy.S.Zero))
+            before = rates.get(row, Formula(amplitude.key, sympy.S.Zero))
             pulse = Where(switch * mask, amplitude.expression, 0)
-            rates[row] = Term(before.key, before.expression + pulse)
+            rates[row] = Formula(before.key, before.expression + pulse)
             whole = Where(place, tissue.in_coordinates(amplitude), 0)
             self._mend(row, index, whole, stimulus.start, stimulus.duration)
         self._load = Load(batches, tissue, rates, masks=masks, switches=switches) if rates else None
@@ -72,7 +72,7 @@ class Sources:
         self._shape = len(names), batches.space.size
         self._rows = sorted({*rates, *(row for row, _ in self._fluxes)})
         #: Whether the load changes only when a stimulus is switched.
-        self.is_steady = not any(T in term.expression.free_symbols for term in rates.values())
+        self.is_steady = not any(T in formula.expression.free_symbols for formula in rates.values())
         self.is_steady &= all(weak_form.flux(name, steady=False) is None for name in names)
         self._steady: dict[int, np.ndarray] | None = None
 
@@ -89,16 +89,16 @@ class Sources:
         return sympy.Add(*parts), np.logical_or.reduce(masks)
 
     def _mend(
-        self, row: int, stimulus: int | None, term: sympy.Expr, start: float, duration: float
+        self, row: int, stimulus: int | None, formula: sympy.Expr, start: float, duration: float
     ) -> None:
-        products = _separated(term)
+        products = _separated(formula)
         for in_time, in_space in products or ():
             load, _ = self._patches.missed(in_space)
             if load.any():
                 self._remainders.append(_Remainder(row, stimulus, in_time, load))
         times = start + duration * (np.arange(_TIMES) + 0.5) / _TIMES if products is None else ()
-        if any(self._patches.missed(_at(term, t))[1] > _MISSED_IN_MOTION for t in times):
-            self._remainders.append(_Remainder(row, stimulus, term, None))
+        if any(self._patches.missed(_at(formula, t))[1] > _MISSED_IN_MOTION for t in times):
+            self._remainders.append(_Remainder(row, stimulus, formula, None))
 
     @property
     def is_stimulating(self) -> bool:

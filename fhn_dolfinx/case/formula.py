@@ -12,7 +12,7 @@ from ..formulas.symbolic import evaluate
 
 
 @dataclass(frozen=True)
-class Term:
+class Formula:
     """A parsed formula, with the key to name when its values are wrong."""
 
     key: str

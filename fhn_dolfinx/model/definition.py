@@ -6,7 +6,7 @@ VOLTAGE = "u"
 
 
 @dataclass(frozen=True)
-class Kinetics:
+class Definition:
     reaction: dict[str, str] = field(default_factory=dict)
     #: Constants, and named intermediates, which may depend on the fields.
     parameters: dict[str, float | str] = field(default_factory=dict)

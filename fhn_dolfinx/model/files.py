@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ..errors import InputError, located
 from ..process.text import decode, read_bytes
+from .definition import Definition
 from .listing import kinetics_of
-from .model import Kinetics
 from .with_gotranx import read_ode
 from .with_myokit import read_cellml, read_mmt
 
@@ -21,7 +21,7 @@ _READERS = {
 }
 
 
-def read_model(path: Path, voltage: str | None, stimulus: str | None) -> Kinetics:
+def read_model(path: Path, voltage: str | None, stimulus: str | None) -> Definition:
     with located(path):
         if (suffix := path.suffix.lower()) not in _READERS:
             raise InputError(f'unknown kind of model "{suffix}". Use {", ".join(_READERS)}.')
@@ -31,7 +31,7 @@ def read_model(path: Path, voltage: str | None, stimulus: str | None) -> Kinetic
 
 
 @functools.lru_cache(maxsize=4)  # a case is loaded several times on its way to a run
-def _read(data: bytes, suffix: str, voltage: str | None, stimulus: str | None) -> Kinetics:
+def _read(data: bytes, suffix: str, voltage: str | None, stimulus: str | None) -> Definition:
     kinetics = kinetics_of(_READERS[suffix](data), voltage, stimulus)
     # Of the equations, so that other comments or line ends make no other model.
     content = repr((kinetics.reaction, sorted(kinetics.parameters.items()), kinetics.rest))

@@ -13,7 +13,7 @@ from ..errors import InputError, located, suggestion
 from ..formulas.parsing import is_free_name, parse
 from ..formulas.sharing import shared, substituted
 from ..formulas.symbolic import T, evaluate
-from .model import VOLTAGE, Kinetics
+from .definition import VOLTAGE, Definition
 
 _REFERENCE = re.compile(r"\{([^}]*)\}")
 _NEAR_ZERO = 5.0  # mV. Only a model that rests there can have the sign convention of 1952
@@ -72,7 +72,7 @@ def _identifiers(names: list[str]) -> dict[str, str]:
     return chosen
 
 
-def kinetics_of(listing: Listing, voltage: str | None, stimulus: str | None) -> Kinetics:
+def kinetics_of(listing: Listing, voltage: str | None, stimulus: str | None) -> Definition:
     """`voltage` and `stimulus` are the user's names for them, if any."""
     if not listing.rates:
         raise InputError("the model has no differential equation.")
@@ -180,7 +180,7 @@ class _Model:
         conversion: tuple[float, float],
         reading: dict[str, str],
         warnings: tuple[str, ...],
-    ) -> Kinetics:
+    ) -> Definition:
         listing, (offset, slope) = self._listing, conversion
         in_formulas = self._in_formulas | {state: f"(({VOLTAGE} - {offset!r})/{slope!r})"}
         names = self._names | {state: VOLTAGE}
@@ -203,7 +203,7 @@ class _Model:
         units = {
             names[name]: listing.units[name] for name in listing.units if name in listing.rates
         }
-        return Kinetics(
+        return Definition(
             reaction,
             parameters,
             rest,
