@@ -15,6 +15,7 @@ from support import (
     SHARED,
     assert_same_results,
     command,
+    mostly_slow,
     needs_shared,
     python,
     record,
@@ -26,7 +27,6 @@ from support import (
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.schema import PLANNED_KEYS
 from fhn_dolfinx.planning import memory
-from fhn_dolfinx.planning.planner import Planner
 from fhn_dolfinx.planning.resolution import spacing_for
 from fhn_dolfinx.storage.record import flattened
 
@@ -101,14 +101,31 @@ def test_the_front_is_found_however_it_starts(changes):
     assert front["rise_length"] == pytest.approx(2**0.5 * np.log(81), rel=0.05)
 
 
-@pytest.mark.parametrize("degree", range(1, 9))
-def test_the_table_of_errors_is_that_of_nagumos_front(degree, monkeypatch):
-    demands, find = [], Planner._demands
-    monkeypatch.setattr(Planner, "_demands", lambda *a: demands.extend(find(*a)) or demands)
-    planned(NAGUMO, {"time.end": 10})
-    for error in (1e-2, 1e-3, 1e-4):
-        outcome = demands[0].feature.trial.error(spacing_for(error, degree), degree, True)
-        assert outcome.error == pytest.approx(error, rel=0.25)
+@pytest.mark.parametrize("error", mostly_slow([1e-2, 1e-3, 1e-4], 1e-3))
+@pytest.mark.parametrize("degree", mostly_slow(range(1, 9), 1, 2, 4, 6))
+def test_the_table_of_errors_is_that_of_nagumos_front(degree, error):
+    """The tabled error is the drift in the speed, plus its wobble over 14 widths of the front."""
+    width, speed = 2**0.5, 0.32**0.5  # These are exact.
+    size = spacing_for(error, degree) * degree * width
+    cells = int(110 / size)
+    x = np.linspace(34, 82, 97)
+    changes = {
+        "accuracy": error,
+        "mesh": {"box": [[0], [cells * size]], "cells": cells},
+        "space": {"degree": degree, "collocation": "lobatto"},
+        "time": {"end": 120, "step": 0.1, "method": "bdf", "order": 4},
+        "solver.tolerance": 1e-8,
+        "output.probes": x[:, None].tolist(),
+        "output.activation": 0.5,
+    }
+    run(NAGUMO, changes)
+    lag = speed * table("out/activations.csv")["activation"] - (x - 20)
+    # The lag is a steady drift plus a wobble within each cell, which cancels over whole cells.
+    shift = size * (np.ptp(x) / 2 // size)
+    starts = x + shift <= x[-1]
+    drift = (np.interp(x + shift, x, lag) - lag)[starts].mean() / shift
+    wobble = np.ptp(lag - drift * x) / 2
+    assert abs(drift) + wobble / (14 * width) == pytest.approx(error, rel=0.3)
 
 
 def test_cells_follow_the_accuracy_and_the_fibres():
