@@ -6,51 +6,49 @@ import numpy as np
 import sympy
 
 from ..case.equations import Equations
-from .survey import Survey
+from .survey import ROUNDING, Survey
+
+# Each medium costs a cable, so we cap their number, and join tissue that differs by less than this.
+_MOST_MEDIA, _GAP = 5, 0.3
 
 
 class Medium(NamedTuple):
     cells: np.ndarray  # a mask over the survey
-    example: int
-    values: dict[sympy.Symbol, float]  # there
+    example: int  # the cell that stands for them all
+    values: dict[sympy.Symbol, float]  # the parameters and coordinates of that cell
 
 
 def media_of(equations: Equations, survey: Survey) -> list[Medium]:
-    """Up to five, of the tissue that conducts. Smooth changes go by their extremes."""
+    """The kinds of tissue that conduct. A smooth change is represented by its extremes."""
     traces = np.array([np.einsum("cii->c", tensor) for tensor in survey.diffusion.values()])
     if not traces.any():
-        return kinds_of(equations, survey, most=5, gap=0.3)
+        return kinds_of(equations, survey, _MOST_MEDIA, _GAP)
     conducting = traces.max(axis=0) > 0
     shares = list(traces / np.where(conducting, traces.max(axis=0), 1))
-    return _clusters(survey, _kinetic_columns(equations, survey) + shares, conducting, 5, 0.3)
+    return _clusters(equations, survey, shares, conducting, _MOST_MEDIA, _GAP)
 
 
 def kinds_of(equations: Equations, survey: Survey, most: int, gap: float) -> list[Medium]:
     """By the kinetics alone. Parameters that differ by less than `gap` of their span are alike."""
-    everywhere = np.ones(len(survey.weights), bool)
-    return _clusters(survey, _kinetic_columns(equations, survey), everywhere, most, gap)
-
-
-def _kinetic_columns(equations: Equations, survey: Survey) -> list[np.ndarray]:
-    used = set().union(
-        *(formula.expression.free_symbols for formula in equations.reaction.values())
-    )
-    return [values for symbol, values in survey.values.items() if symbol in used]
+    return _clusters(equations, survey, [], np.ones(len(survey.weights), bool), most, gap)
 
 
 def _clusters(
-    survey: Survey, columns: list[np.ndarray], counted: np.ndarray, most: int, gap: float
+    equations: Equations, survey: Survey, extra: list, counted: np.ndarray, most: int, gap: float
 ) -> list[Medium]:
+    """Group the `counted` cells by what their kinetics depend on, and by the `extra` arrays."""
+    used = set().union(*(rate.expression.free_symbols for rate in equations.reaction.values()))
+    columns = [values for symbol, values in survey.values.items() if symbol in used] + extra
     table = np.reshape(columns, (len(columns), len(counted))).T
     spans = np.ptp(table[counted], axis=0)
-    varying = spans > 1e-9 * np.abs(table[counted]).max(axis=0)
+    varying = spans > ROUNDING * np.abs(table[counted]).max(axis=0)
     table = table[:, varying] / spans[varying]
-    unusual = np.abs(table - np.median(table[counted], axis=0)).sum(axis=1)
-    examples, gaps = [int(np.where(counted, unusual, np.inf).round(6).argmin())], []
-    while True:  # each further example is the cell that those before it describe worst
-        gaps.append(np.abs(table - table[examples[-1]]).sum(axis=1).round(6))
+    unusual = np.rint(np.abs(table - np.median(table[counted], axis=0)).sum(axis=1) / ROUNDING)
+    examples, gaps = [int(np.where(counted, unusual, np.inf).argmin())], []
+    while True:  # Each further example is the cell that those before it describe worst.
+        gaps.append(np.rint(np.abs(table - table[examples[-1]]).sum(axis=1) / ROUNDING))
         nearest = np.min(gaps, axis=0) * counted
-        if len(examples) == most or nearest.max() < gap:
+        if len(examples) == most or nearest.max() < gap / ROUNDING:
             break
         examples.append(int(nearest.argmax()))
     return [

@@ -15,9 +15,12 @@ from ..errors import InputError
 from ..geometry.box import pieces
 from ..geometry.shapes import DIMENSION
 
-_MAX_LOCAL_NODES = 2**31 // 8
-_CELL_BYTES = {1: 300, 2: 400, 3: 600}  # by dimension: the peak while DOLFINx makes the mesh
-_AMPLE = 0.4  # of the memory: the planner leaves the rest for matrices, pictures and other programs
+_MAX_LOCAL_NODES = 2**31 // 8  # Indices have 32 bits, and we leave a factor of 8 to spare.
+# These estimate the peak in bytes: for a cell while DOLFINx makes the mesh, by dimension; and for a
+# node, a field at it, and a cell model's state at it. docs/performance.md has measured peaks.
+_CELL_BYTES = {1: 300, 2: 400, 3: 600}
+_NODE_BYTES, _FIELD_BYTES, _STATE_BYTES = 300, 250, 70
+_AMPLE = 0.4  # The planner takes this share, and leaves a margin for matrices and other programs.
 
 
 def node_count(shape: str, cells: int, degree: int) -> float:
@@ -26,8 +29,8 @@ def node_count(shape: str, cells: int, degree: int) -> float:
 
 def estimated_memory(case: Case, shape: str, cells: int, degree: int) -> float:
     """Bytes on all ranks together, without assembled matrices."""
-    states = len(case.kinetics.reaction) - 1 if case.kinetics.is_cell else 0  # they have no solver
-    per_node = 300 + 250 * (len(case.fields) - states) + 70 * states
+    states = len(case.kinetics.reaction) - 1 if case.kinetics.is_cell else 0  # They have no solver.
+    per_node = _NODE_BYTES + _FIELD_BYTES * (len(case.fields) - states) + _STATE_BYTES * states
     return cells * _CELL_BYTES[DIMENSION[shape]] + node_count(shape, cells, degree) * per_node
 
 
@@ -42,7 +45,7 @@ def cgroup_limit(root: Path = Path("/")) -> float:
             mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
             for level in (Path(group), *Path(group).parents):
                 path = root / "sys/fs/cgroup" / mount / level.relative_to("/") / name
-                with suppress(OSError, ValueError):  # it may be missing, or say "max"
+                with suppress(OSError, ValueError):  # It may be missing, or say "max".
                     limits.append(int(path.read_text()))
     return min(limits)
 
@@ -57,7 +60,7 @@ def _room_of_process() -> float:
 
 
 def _memory_there_is(comm: MPI.Comm) -> tuple[float, bool]:
-    """On all machines; and whether `ulimit` is what sets it."""
+    """The bytes on all machines, and whether `ulimit` is what sets it."""
     here = min(psutil.virtual_memory().total, cgroup_limit())
     of_machines = sum(dict(comm.allgather((socket.gethostname(), here))).values())
     of_processes = comm.size * comm.allreduce(_room_of_process(), op=MPI.MIN)
@@ -77,7 +80,7 @@ class MemoryLimit:
         return fits and node_count(shape, cells, degree) <= _MAX_LOCAL_NODES
 
     def __call__(self, shape: str, cells: int) -> None:
-        case, cells = self._case, min(cells, 10**60)
+        case, cells = self._case, min(cells, 10**60)  # The products below must fit a float.
         degree = case.space.degree if gives(case.space, "degree") else 1
         nodes = node_count(shape, cells, degree)
         needed = estimated_memory(case, shape, cells, degree)

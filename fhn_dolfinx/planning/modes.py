@@ -8,7 +8,9 @@ import numpy as np
 from ..geometry import shapes
 from ..space.collocation import gauss
 
-SPACINGS = np.geomspace(0.02, 20, 121)  # of the nodes, in widths of a front
+SPACINGS = np.geomspace(0.02, 20, 121)  # These are in widths of a front, and lie 6 % apart.
+# A front is sampled by cells at this many places, out to where its tail is e⁻¹², or 6e-6.
+_PLACES, _TAIL = 201, 12
 
 
 def _element(shape: str, degree: int) -> basix.finite_element.FiniteElement:
@@ -40,7 +42,7 @@ def share_on_line(values: np.ndarray) -> np.ndarray:
 @functools.cache
 def _shares_of_fronts(degree: int) -> np.ndarray:
     sizes = degree * SPACINGS[:, None, None]
-    starts = np.linspace(-1, 1, 201)[:, None] * (sizes + 12) - sizes / 2
+    starts = np.linspace(-1, 1, _PLACES)[:, None] * (sizes + _TAIL) - sizes / 2
     nodes = starts + sizes * np.sort(_element("interval", degree).points[:, 0])
     return np.maximum.accumulate(share_on_line(np.tanh(nodes / 2) / 2))
 

@@ -7,10 +7,14 @@ import math
 
 import numpy as np
 
-RISE = 2 * math.log(9)  # widths, from 10 % to 90 % of a front
-HOPELESS = 0.3  # an error for which no degree is the remedy
+RISE = 2 * math.log(9)  # That shape rises from 10 % to 90 % over this many widths.
+PEAK_SLOPE = 0.25  # Its slope s(1 − s)/w is at most this over w.
+HOPELESS = 0.3  # We take an error beyond this to need finer cells, whatever the degree.
+USUAL_DEGREE = 6  # Beyond this degree, the spacings below grow by 4 % or less at an error of 1e-3.
+TINY = np.finfo(float).tiny
 _ERRORS = np.log([1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
-# By degree, the spacings that give those errors in a `Trial` of Nagumo's front.
+# By degree, these spacings gave those errors in a `Trial` of Nagumo's front. The last three columns
+# are checked against the exact front by test_the_table_of_errors_is_that_of_nagumos_front.
 _SPACINGS = {
     1: (0.0083, 0.026, 0.083, 0.26, 0.82),
     2: (0.071, 0.15, 0.32, 0.64, 1.31),
@@ -21,6 +25,7 @@ _SPACINGS = {
     7: (0.36, 0.5, 0.705, 1.06, 1.72),
     8: (0.39, 0.53, 0.73, 1.07, 1.72),
 }
+HIGHEST_DEGREE = max(_SPACINGS)
 
 
 def _continued(x: np.ndarray, known_x: np.ndarray, known_y: np.ndarray) -> np.ndarray:
@@ -30,17 +35,17 @@ def _continued(x: np.ndarray, known_x: np.ndarray, known_y: np.ndarray) -> np.nd
 
 
 def error_at(spacing: np.ndarray | float, degree: int) -> np.ndarray:
-    logarithms = np.log(np.maximum(spacing, 1e-30))
+    logarithms = np.log(np.maximum(spacing, TINY))
     return np.exp(np.minimum(_continued(logarithms, np.log(_SPACINGS[degree]), _ERRORS), 0))
 
 
 def spacing_for(error: float, degree: int) -> float:
-    return float(np.exp(_continued(np.log(max(error, 1e-30)), _ERRORS, np.log(_SPACINGS[degree]))))
+    return float(np.exp(_continued(np.log(max(error, TINY)), _ERRORS, np.log(_SPACINGS[degree]))))
 
 
 def remedy(spacing: float, degree: int, goal: float, refined: int, *, keep_degree: bool) -> str:
     """Settings that bring the error down to the goal. `refined` is the present `mesh.refine`."""
-    highest = degree if keep_degree else max(degree, 6)
+    highest = degree if keep_degree else max(degree, USUAL_DEGREE)
     levels = max(math.ceil(math.log2(spacing * degree / highest / spacing_for(goal, highest))), 0)
     length = spacing * degree / 2**levels
     enough = next(

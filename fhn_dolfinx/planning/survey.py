@@ -1,6 +1,5 @@
 """A case's tissue and data at the centres of some cells: all that the planner looks at."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -21,8 +20,9 @@ from ..parallel import collectively, largest
 from ..space.diffusivity import Diffusivity
 from ..space.tissue import Tissue
 
-_CELLS = 4096
-_SEARCHED, _MOST_DENSITY = 300_000, 9  # points for the extremes of data: in all, and along an edge
+# These cap the cost: the cells surveyed, and the points at which the extremes of data are sought.
+_CELLS, _MOST_POINTS, _MOST_POINTS_ON_EDGE = 4096, 300_000, 9
+ROUNDING = 1e-6  # A smaller relative difference tips no choice. It is 8 ε of single precision.
 TENSOR_CELLS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
 
@@ -43,16 +43,16 @@ def survey_of(tissue: Tissue) -> Survey:
     """Collective."""
     domain, equations = tissue.domain, tissue.equations
     numbers = domain.cell_numbers[: domain.owned_cells]
-    lots = shapes.scrambled(numbers) / 2.0**64
-    chosen = lots <= _CELLS / domain.global_cells
-    for mask in tissue.region_cells:  # a small region must not be missed
-        chosen |= -lots == largest(domain.comm, -lots[mask[: len(lots)]])
-    parts = [(np.flatnonzero(chosen), domain.centre), *_extremes(tissue, lots)]
+    # Each cell draws a number from [0, 1] by a hash, which is the same on any number of ranks.
+    draws = shapes.scrambled(numbers) / float(np.iinfo(np.uint64).max)
+    chosen = draws <= _CELLS / domain.global_cells
+    for mask in tissue.region_cells:  # A small region must not be missed.
+        chosen |= -draws == largest(domain.comm, -draws[mask[: len(draws)]])
+    parts = [(np.flatnonzero(chosen), domain.centre), *_extremes(tissue, draws)]
     cells = np.concatenate([own for own, _ in parts])
-    ranks = np.concatenate([np.full(len(own), index) for index, (own, _) in enumerate(parts)])
-    order = np.argsort(
-        np.concatenate(domain.comm.allgather(ranks * domain.global_cells + numbers[cells]))
-    )
+    part_of = np.concatenate([np.full(len(own), index) for index, (own, _) in enumerate(parts)])
+    keys = part_of * domain.global_cells + numbers[cells]
+    order = np.argsort(np.concatenate(domain.comm.allgather(keys)))
 
     def gathered(*values: np.ndarray) -> np.ndarray:
         return np.concatenate(domain.comm.allgather(np.concatenate(values)))[order]
@@ -77,27 +77,27 @@ def survey_of(tissue: Tissue) -> Survey:
     )
 
 
-def _extremes(tissue: Tissue, lots: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _extremes(tissue: Tissue, draws: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Where each of the data is least and largest: the cell, on one rank; and the point in it."""
     domain, comm = tissue.domain, tissue.domain.comm
     if not tissue.data:
         return
-    density = min(int((_SEARCHED / domain.global_cells) ** (1 / domain.dimension)), _MOST_DENSITY)
-    points = shapes.equispaced(domain.shape, max(density - 1, 1)).points
+    on_edge = int((_MOST_POINTS / domain.global_cells) ** (1 / domain.dimension))
+    points = shapes.equispaced(domain.shape, max(min(on_edge, _MOST_POINTS_ON_EDGE) - 1, 1)).points
     for symbol in tissue.data:
-        values = tissue.sample(Formula(f"data.{symbol}", symbol), points)[: len(lots)]
+        values = tissue.sample(Formula(f"data.{symbol}", symbol), points)[: len(draws)]
         for signed in (values, -values):
             peaks = signed.max(axis=1)
             reaches = peaks == largest(comm, peaks)
-            cells = np.flatnonzero(reaches & (lots == largest(comm, lots[reaches])))
+            cells = np.flatnonzero(reaches & (draws == largest(comm, draws[reaches])))
             yield cells, points[[comm.allreduce(int(signed[cells].argmax(axis=1).sum()))]]
 
 
 def survey_of_box(case: Case, equations: Equations, sources: Sources) -> Survey:
-    """Of a box whose cells are yet to be chosen, on this rank alone."""
+    """The survey of a box whose cells are yet to be chosen, on this rank alone."""
     corners = case.mesh.scale * np.array(case.mesh.box)
     dimension = corners.shape[1]
-    counts = [math.floor(_CELLS ** (1 / dimension) + 0.5)] * dimension
+    counts = [round(_CELLS ** (1 / dimension))] * dimension
     arrays = box_arrays(MPI.COMM_SELF, corners, counts, TENSOR_CELLS[dimension])
     domain = distribute(arrays, MPI.COMM_SELF, ghost_cells=False)
     if case.mesh.periodic:
