@@ -6,16 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..system.nodal import Blocks
-from .cell import Cell, Course, Stretch, Values, jacobian
-from .wave import Firing
+from .cell import KICK_RTOL, Cell, Course, Stretch, Values, jacobian
+from .wave import Firing, measured
 
-_BEAT = 500.0  # ms
-_LOOKS = 40  # at F′, in a beat
-_LONGEST = 2.0  # ms: the c that the blocks should allow
-# Extrapolation of order 3 multiplies a sawtooth by 7, so a loop of two with a gain over 1/49 can
-# grow.
+# Cell models are in ms. We choose to follow a beat for this long, and to plan for steps up to this.
+_BEAT, _LONGEST_STEP = 500.0, 2.0
+# To cap the cost, the Jacobian is sampled this often. LSODA's step there is the longest of a few.
+_SAMPLES, _NEARBY_STEPS = 40, 5
+# Extrapolation of order 3 multiplies a sawtooth by 7, so a loop of two states can grow if its gain
+# is over 1/49. The limit is about half of that.
 _GAIN = 0.01
-_GAIN_OF_GATES = 0.1  # with the voltage, whose row is the costliest to differentiate
+_GAIN_OF_GATES = 0.1  # We allow more with the voltage, whose row is the costliest to differentiate.
 
 
 @dataclass(frozen=True)
@@ -28,33 +29,30 @@ class Beat:
 def beat_of(cell: Cell, values: Values, state: np.ndarray, step: float | None) -> Beat:
     """`step` is the longest that the case allows, if any."""
     fired, row = cell.kicked(values, state, _BEAT), cell.row
-    course = fired[1] if fired else cell.course(values, state, [Stretch(0, _BEAT)], 1e-4)
+    course = fired[1] if fired else cell.course(values, state, [Stretch(0, _BEAT)], KICK_RTOL)
     scales = np.maximum(np.abs(course.states).max(axis=0), np.abs(state))
     scales[row] = np.ptp([state[row], *course.states[:, row]])
-    exchanges = _exchanges(
-        cell, values, course, np.where(scales > 0, scales, 1), min(step or _LONGEST, _LONGEST)
-    )
+    longest = min(step or _LONGEST_STEP, _LONGEST_STEP)
+    exchanges = _exchanges(cell, values, course, np.where(scales > 0, scales, 1), longest)
     return Beat(_firing(course, row, state) if fired else None, scales, exchanges)
 
 
 def _firing(course: Course, row: int, background: np.ndarray) -> Firing:
     rise, steps = course.states[:, row] - background[row], np.diff(course.times)
-    height = rise.max()
-    excited = course.states[np.argmax(rise >= 0.9 * height)]
-    rate = 4 * (np.diff(rise) / steps).max() / height
-    return Firing(row, background, excited, rate, float(steps @ (rise[1:] > height / 2)))
+    slope = (np.diff(rise) / steps).max()
+    return Firing(row, background, *measured(course.states, rise, steps, rise.max(), slope))
 
 
 def _exchanges(
     cell: Cell, values: Values, course: Course, sizes: np.ndarray, longest: float
 ) -> np.ndarray:
-    """The pairs whose loops matter at the longest step; with the voltage, at LSODA's own."""
+    """The pairs whose loops matter at the longest step, or for the voltage at LSODA's own step."""
     rates, steps = cell.rates(values), np.diff(course.times)
     found = np.zeros((len(sizes), len(sizes)), bool)
-    for index in np.linspace(0, len(steps) - 1, _LOOKS).astype(int):
+    for index in np.linspace(0, len(steps) - 1, _SAMPLES).astype(int):
         slopes = jacobian(rates, course.times[index], course.states[index], sizes)
         fast = _loop_gains(slopes, longest) > _GAIN
-        own = min(steps[index : index + 5].max(), longest)
+        own = min(steps[index : index + _NEARBY_STEPS].max(), longest)
         fast[cell.row] = _loop_gains(slopes, own)[cell.row] > _GAIN_OF_GATES
         found |= fast
     return found

@@ -20,14 +20,19 @@ from ..kernels.corrector import Rates
 type Function = Callable[[float, np.ndarray], np.ndarray]  # of the time and the state
 type Values = Mapping[sympy.Symbol, float]  # of every parameter and coordinate
 
-# Raises of the voltage, in the order in which they are tried. The last are for models that say mV
-# and mean a number near 1.
+# Cell models are in mV and ms. These raises of the voltage are tried in turn, and the last are for
+# models that say mV and mean a number near 1.
 _KICKS = (32.0, 64.0, 8.0, 2.0, 0.5)
-_ANSWER = 40.0  # ms in which a kicked cell has fired, if it will
-_MOST_STEPS = 500_000  # in one stretch
+LATENCY = 40.0  # A kicked cell fires within this time, if at all. It is a margin.
+KICK_RTOL = 1e-4  # A kicked cell gives only scales, so a loose tolerance does.
+_MOST_STEPS = 500_000  # This caps the cost of a stretch.
 # LSODA is stuck, as on a switch that its own rates push it back to, when so many steps take it no
 # further than this share of the stretch. As many Euler steps of that length then take it on.
 _STUCK_STEPS, _STUCK_SHARE = 100, 2e-6
+# As margins, a state counts as 0 below the first share of its size, a state without a size gets the
+# second share of the largest, and a step spans at most the third of a drive that varies.
+_NEAR_ZERO, _DEFAULT_SIZE, _DRIVEN_STEP = 1e-2, 1e-3, 1e-2
+_DIFFERENCE = 1e-7  # Near √ε, the truncation and the rounding of a forward difference balance.
 
 
 class Stretch(NamedTuple):
@@ -50,11 +55,11 @@ class Cell:
         self._sizes = np.abs(equations.rest_guess())
         self.row = list(equations.fields).index(main_field(case))
         with compiler.clock("setup"):
-            from scipy.integrate import LSODA  # slow to load
+            from scipy.integrate import LSODA  # It is slow to load.
         self._solver = LSODA
 
     def rates(self, values: Values) -> Function:
-        """Of (fields, cells)."""
+        """The rates as a function of the time and of states with the shape (fields, cells)."""
         function = self._rates.given(values)
 
         def at(t: float, states: np.ndarray) -> np.ndarray:
@@ -67,7 +72,7 @@ class Cell:
     def course(
         self, values: Values, state: np.ndarray, stretches: Iterable[Stretch], tolerance: float
     ) -> Course:
-        """At the solver's own steps."""
+        """The states at LSODA's own steps."""
         rates = self.rates(values)
         times: list[np.ndarray] = []
         states: list[np.ndarray] = []
@@ -79,28 +84,21 @@ class Cell:
         return Course(np.concatenate(times), np.concatenate(states))
 
     def _cross(
-        self,
-        rates: Function,
-        values: Values,
-        state: np.ndarray,
-        stretch: Stretch,
-        tolerance: float,
+        self, rates: Function, values: Values, state: np.ndarray, stretch: Stretch, rtol: float
     ) -> Course:
         def driven(t: float, state: np.ndarray) -> np.ndarray:
             result = rates(t, state[:, None])[:, 0]
-            for row, drive in stretch.drive.items():
-                result[row] += (
-                    float(drive) if drive.is_Number else evaluate(drive, {**values, T: t})
-                )
+            for row, rate in stretch.drive.items():
+                result[row] += float(rate) if rate.is_Number else evaluate(rate, {**values, T: t})
             return result
 
         length = stretch.end - stretch.start
         moved = length * np.abs(driven(stretch.start, state))
         sizes = np.maximum(np.abs(state), self._sizes)
-        sizes[sizes == 0] = max(sizes.max(), moved.max()) / 1e3 or 1
-        options: dict[str, Any] = {"rtol": tolerance, "atol": 1e-2 * tolerance * sizes}
+        sizes[sizes == 0] = _DEFAULT_SIZE * max(sizes.max(), moved.max()) or 1
+        options: dict[str, Any] = {"rtol": rtol, "atol": _NEAR_ZERO * rtol * sizes}
         if any(not drive.is_Number for drive in stretch.drive.values()):
-            options["max_step"] = length / 100
+            options["max_step"] = _DRIVEN_STEP * length
         options["jac"] = slopes = functools.partial(jacobian, rates, sizes=sizes)
         times, states, least = [stretch.start], [state], _STUCK_SHARE * length
         with warnings.catch_warnings(action="ignore"):
@@ -123,22 +121,21 @@ class Cell:
         for kick in _KICKS:
             start = state + kick * (np.arange(len(state)) == self.row)
             try:
-                first = self.course(values, start, [Stretch(0, min(_ANSWER, end))], 1e-4)
+                first = self.course(values, start, [Stretch(0, min(LATENCY, end))], KICK_RTOL)
                 if first.states[:, self.row].max() < start[self.row] + kick / 2:
                     continue
-                if end <= _ANSWER:
+                if end <= LATENCY:
                     return kick, first
-                rest = self.course(values, first.states[-1], [Stretch(_ANSWER, end)], 1e-4)
+                rest = self.course(values, first.states[-1], [Stretch(LATENCY, end)], KICK_RTOL)
             except RunError:
                 continue
-            return kick, Course(
-                *(np.concatenate([a, b[1:]]) for a, b in zip(first, rest, strict=True))
-            )
+            joined = (np.concatenate([a, b[1:]]) for a, b in zip(first, rest, strict=True))
+            return kick, Course(*joined)
         return None
 
 
 def _own_steps(solver: Any, least: float) -> Iterator[tuple[float, np.ndarray]]:
-    """Until it ends, fails or is stuck."""
+    """LSODA's steps, until it ends, fails or is stuck."""
     times = [solver.t]
     while solver.status == "running":
         solver.step()
@@ -152,7 +149,7 @@ def _own_steps(solver: Any, least: float) -> Iterator[tuple[float, np.ndarray]]:
 def _euler(
     solver: Any, rates: Function, slopes: Function, step: float
 ) -> Iterator[tuple[float, np.ndarray]]:
-    """From where a solver has stopped, with each state's own decay implicit."""
+    """Euler steps from where a solver has stopped, with each state's own decay implicit."""
     t, state = solver.t, solver.y
     for later in np.unique(np.minimum(t + step * np.arange(_STUCK_STEPS), solver.t_bound))[1:]:
         decay = np.maximum(-slopes(t, state).diagonal(), 0)
@@ -161,7 +158,7 @@ def _euler(
 
 
 def jacobian(rates: Function, t: float, state: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """By differences, all in one call."""
-    steps = 1e-7 * np.maximum(np.abs(state), 1e-2 * sizes)
+    """The Jacobian by forward differences, from one call of `rates`."""
+    steps = _DIFFERENCE * np.maximum(np.abs(state), _NEAR_ZERO * sizes)
     values = rates(t, np.column_stack([state[:, None] + np.diag(steps), state]))
     return np.nan_to_num((values[:, :-1] - values[:, -1:]) / steps, posinf=0, neginf=0)

@@ -22,15 +22,21 @@ from ..system.sample import exchange
 from .beat import Beat
 from .cable import Cable
 from .media import Medium
-from .survey import Survey
+from .resolution import PEAK_SLOPE, TINY
+from .survey import ROUNDING, Survey
 from .trial import Trial
 from .wave import Firing, Wave, find_wave, firings
 
-_FAST_EXCHANGE = 3.0  # such a gain cuts the steps to a fifth, and an implicit one costs about three
-_DRIFT = 0.02  # of the initial range: a cell that moves less is settling, not firing
-_IDLE = 0.02  # of a state's scale: one that moves less in the upstroke has no part in it
-_OF_LENGTH = 0.5  # a front of this width has about the steepest slopes of random data
-_EARLY = 0.1  # of the run: by then, sharp data should be resolved
+_FAST_EXCHANGE = 3.0  # Such a gain cuts the steps to a fifth, and an implicit one costs about 3.
+_OF_LENGTH = 0.5  # Random data is about as steep as a front this many of its lengths wide.
+# The thresholds below are our own choices, and the counts cap the cost. None is derived.
+_GROWING = 0.1  # A state is unstable, and not in exchange, if it grows by this share in a step.
+_NEGLIGIBLE = 0.02  # A state that moves by less than this share of its range is not firing.
+_ALIKE = 1e-3  # Two states ahead of a front are the same if they differ by less than this share.
+_EARLY = 0.1  # Sharp data should be resolved once this share of the run has passed.
+_BASELINE = 0.25  # A user reads a speed over at most this share of the domain.
+_DIGITS = 9  # Of the states that are equally near rest to this many digits, the first counts.
+_CELL_STRIDE, _STATE_SAMPLES, _TIME_SAMPLES = 64, 9, 8
 
 
 @dataclass(frozen=True)
@@ -67,21 +73,19 @@ def features_of(
             else:
                 features += tissue.features(states[:, medium.cells])
     has_front = any(feature.kind == "front" for feature in features)
-    return features + [
-        f for f in _data(case, equations, survey) if f.kind == "data" or not has_front
-    ]
+    of_data = _data(case, equations, survey)
+    return features + [feature for feature in of_data if feature.kind == "data" or not has_front]
 
 
 def has_fast_exchange(equations: Equations, survey: Survey, step: float) -> bool:
     """Whether the diagonal alone would hold steps of this size far back, at the start."""
-    states, some = _initial_states(equations, survey), slice(None, None, 64)
+    states, some = _initial_states(equations, survey), slice(None, None, _CELL_STRIDE)
     states = np.where(np.isfinite(states), states, np.array(equations.rest_guess())[:, None])
     known = survey.values | dict(zip(equations.fields.values(), states, strict=True))
     known = {symbol: values[some] for symbol, values in known.items()}
-    jacobians = _evaluated(list(equations.jacobian()), known).T.reshape(
-        -1, len(states), len(states)
-    )
-    grows = np.linalg.eigvals(jacobians).real.max(axis=1) * step > 0.1
+    entries = _evaluated(list(equations.jacobian()), known)
+    jacobians = entries.T.reshape(-1, len(states), len(states))
+    grows = np.linalg.eigvals(jacobians).real.max(axis=1) * step > _GROWING
     return bool((exchange(jacobians[~grows], step / 2) > _FAST_EXCHANGE).any())
 
 
@@ -105,9 +109,8 @@ def _at_start(formula: Formula, survey: Survey) -> np.ndarray:
 def _initial_states(equations: Equations, survey: Survey) -> np.ndarray:
     """(fields, cells), with NaN for a field that starts at rest."""
     given, missing = equations.exact | equations.initial, np.full(len(survey.weights), np.nan)
-    return np.array(
-        [_at_start(given[n], survey) if n in given else missing for n in equations.fields]
-    )
+    rows = [_at_start(given[n], survey) if n in given else missing for n in equations.fields]
+    return np.array(rows)
 
 
 class _Medium:
@@ -122,13 +125,9 @@ class _Medium:
     ) -> None:
         cells, example, self._values = medium
         self._case, self._equations, self._survey, self._cells = case, equations, survey, cells
-        self._names, self._example = list(equations.fields), example
-        diffusion = [
-            np.linalg.eigvalsh(survey.diffusion[name][example])[-1]
-            if name in survey.diffusion
-            else 0
-            for name in self._names
-        ]
+        self._names = list(equations.fields)
+        largest = {n: np.linalg.eigvalsh(x[example])[-1] for n, x in survey.diffusion.items()}
+        diffusion = [largest.get(name, 0) for name in self._names]
         self._cable = Cable(compiler, equations, self._values, np.array(diffusion, float), blocks)
 
     def features_of_beat(self, beat: Beat) -> list[Feature]:
@@ -136,9 +135,9 @@ class _Medium:
         if beat.firing is None or VOLTAGE not in self._survey.diffusion:
             return []
         wave = find_wave(self._cable, beat.firing)
-        if wave is None:  # a violent release of calcium, behind the front, needs adaptive steps
+        if wave is None:  # A violent release of calcium may have ended it, so idle states are held.
             moved = np.abs(beat.firing.excited - beat.firing.background)
-            self._cable.held = moved < _IDLE * beat.scales
+            self._cable.held = moved < _NEGLIGIBLE * beat.scales
             wave = find_wave(self._cable, beat.firing)
         if wave and wave.speed:
             return [self._front(VOLTAGE, beat.firing, wave)]
@@ -175,10 +174,10 @@ class _Medium:
             fastest = max(np.abs(eigenvalues).max(), 1 / self._case.time.end)
             size = self._size(name, background[row], initial)
             for firing in firings(self._cable, background, row, size, fastest):
-                if abs(firing.excited[row] - background[row]) > _DRIFT * span:
+                if abs(firing.excited[row] - background[row]) > _NEGLIGIBLE * span:
                     yield firing
         for ahead, behind in itertools.permutations(backgrounds[:2], 2):
-            rate = 2 * max(map(self._growth, np.linspace(ahead, behind, 9)))
+            rate = 2 * max(map(self._growth, np.linspace(ahead, behind, _STATE_SAMPLES)))
             if rate > 0 and ahead[row] != behind[row]:
                 yield Firing(row, ahead, behind, rate, duration=0.0)
 
@@ -187,11 +186,11 @@ class _Medium:
 
     def _front(self, name: str, firing: Firing, wave: Wave) -> Feature:
         growth = 0 if self._equations.is_cell_model else self._growth(firing.background)
-        if growth > 1e-6 * firing.rate:  # the tail falls by e over the root of γ/growth
+        if growth > ROUNDING * firing.rate:  # The tail falls by e over √(diffusion/growth).
             widths = self._widths(name, max(wave.rate, growth))
             return Feature(name, widths, "front", wave, firing, invades=True)
         way = wave.speed * min(firing.duration, self._case.time.end) / 2
-        trial = Trial.of(wave, baseline=min(way, self._survey.extent / 4))
+        trial = Trial.of(wave, baseline=min(way, _BASELINE * self._survey.extent))
         return Feature(name, self._widths(name, wave.rate), "front", wave, firing, trial)
 
     def _widths(self, name: str, rate: float) -> np.ndarray:
@@ -205,14 +204,15 @@ class _Medium:
         rest = find_rest(equations, self._values, guess) if is_sought else None
         states = np.where(np.isfinite(states), states, (guess if rest is None else rest)[:, None])
         rates = np.abs(self._evaluated([t.expression for t in equations.reaction.values()], states))
-        unrest = (rates / np.maximum(rates.max(axis=1, keepdims=True), 1e-300)).sum(axis=0).round(9)
+        shares = rates / np.maximum(rates.max(axis=1, keepdims=True), TINY)
+        residual = shares.sum(axis=0).round(_DIGITS)
         span, seen = np.ptp(states[row]), []
         for signed in (states[row], -states[row])[: 2 if span else 1]:
-            extreme = signed <= signed.min() + 1e-3 * span
-            seen.append(states[:, np.where(extreme, unrest, np.inf).argmin()])
+            extreme = signed <= signed.min() + _ALIKE * span
+            seen.append(states[:, np.where(extreme, residual, np.inf).argmin()])
             yield seen[-1]
         rest = find_rest(equations, self._values, seen[0])
-        if rest is not None and not any(np.allclose(rest, x, rtol=1e-3, atol=0) for x in seen):
+        if rest is not None and not any(np.allclose(rest, x, rtol=_ALIKE, atol=0) for x in seen):
             yield rest
 
     def _evaluated(self, expressions: list[sympy.Expr], states: np.ndarray) -> np.ndarray:
@@ -232,7 +232,7 @@ class _Medium:
         for boundary in equations.boundaries:
             formulas += [(boundary["value"].get(name), 1.0)]
             formulas += [(boundary["flux"].get(name), math.sqrt(end / gamma) if gamma else 0.0)]
-        during = self._survey.values | {T: end * np.linspace(0, 1, 8)[:, None]}
+        during = self._survey.values | {T: end * np.linspace(0, 1, _TIME_SAMPLES)[:, None]}
         sizes = [np.array(background), initial]
         sizes += [
             factor * evaluate(formula.expression, during) for formula, factor in formulas if formula
@@ -252,21 +252,17 @@ def _data(case: Case, equations: Equations, survey: Survey) -> Iterator[Feature]
         formulas = [equations.expanded(formula) for formula in own if formula]
         if name in driven or any(has_jumps(formula.expression) for formula in formulas):
             yield Feature(name, spread, "edge")
-        for symbol in equations.needed_by(*formulas) & survey.lengths.keys():
-            yield Feature(
-                name, (_OF_LENGTH * survey.lengths[symbol]) ** 2 * np.eye(3) + spread, "data"
-            )
         lasting = [t for part in equations.diffusions_of(name) for t in (part.along, part.across)]
-        for symbol in (
-            equations.needed_by(equations.reaction[name], *lasting) & survey.lengths.keys()
-        ):
-            width = _OF_LENGTH * survey.lengths[symbol]
-            yield Feature(name, width**2 * np.eye(3) + 0 * spread, "data")
+        # Diffusion smooths the data in a field, but not that in its coefficients.
+        for parts, added in (formulas, spread), ([equations.reaction[name], *lasting], 0 * spread):
+            for symbol in equations.needed_by(*parts) & survey.lengths.keys():
+                width = _OF_LENGTH * survey.lengths[symbol]
+                yield Feature(name, width**2 * np.eye(3) + added, "data")
         for formula in formulas:
             slopes = (Formula(formula.key, formula.expression.diff(axis)) for axis in COORDINATES)
             values, *gradient = (_at_start(part, survey) for part in (formula, *slopes))
             known = np.isfinite([values, *gradient]).all(axis=0)
             steepest = np.linalg.norm(gradient, axis=0)[known].max(initial=0)
             if steepest > 0 and np.ptp(values[known]) > 0:
-                width = np.ptp(values[known]) / (4 * steepest)
+                width = PEAK_SLOPE * np.ptp(values[known]) / steepest
                 yield Feature(name, width**2 * np.eye(3) + spread, "data")

@@ -8,13 +8,17 @@ import numpy as np
 from .cable import Grid
 from .modes import SPACINGS, share_on_line, steepness
 from .resolution import error_at
-from .wave import Wave
+from .wave import BUFFER, REFERENCE_DEGREE, TRAVEL, Wave
 
-# Lengths in widths of the front.
-_BEHIND, _SETTLING, _TRAVEL, _AHEAD = 24, 10, 44, 24
-_BASELINES = 14, 42  # over which a speed is read, at least and at most. A short pulse is the first
-FINEST_SPACING = 0.2  # worth a trial: with less, a front passes a node in about one step
-_MOST_STEPS = 1500
+# In widths, a front settles before the first probe and runs on past the last. Both are margins.
+_SETTLING, _OVERRUN = 10, 4
+_BASELINES = 14, 42  # We take a user to read a speed over at least and at most this many widths.
+FINEST_SPACING = 0.2  # With less, a front passes a node in about one step, and a trial is no use.
+# The reference has the first spacing, for an error below 1e-6. No degree is of use across a jump in
+# the field's own rate, so it then has the second, as a margin, and degree 2.
+_REFERENCE_SPACING, _SPACING_AT_JUMP = 0.25, 0.05
+_MOST_STEPS, _PROBES, _STRIDE = 1500, 97, 8  # These cap the cost. Modes are read at strided steps.
+_PERCENTILE = 75  # A user reads a duration at one place, so we take a poor one and not the worst.
 
 
 class Outcome(NamedTuple):
@@ -28,18 +32,18 @@ class Trial:
     def __init__(self, wave: Wave, baseline: float) -> None:
         self._wave = wave
         self._baseline = wave.width * float(np.clip(baseline / wave.width, *_BASELINES))
-        self._length = (_BEHIND + _TRAVEL + _AHEAD) * wave.width
-        self._steps = math.ceil((_TRAVEL + 4) * wave.width / (wave.speed * wave.step))
-        self._probes = wave.width * (_BEHIND + np.linspace(_SETTLING, _TRAVEL, 97))
-        # No degree is of use across a jump in the field's own rate.
+        self._length = (TRAVEL + 2 * BUFFER) * wave.width
+        self._steps = math.ceil((TRAVEL + _OVERRUN) * wave.width / (wave.speed * wave.step))
+        self._probes = wave.width * (BUFFER + np.linspace(_SETTLING, TRAVEL, _PROBES))
         self.has_jump = wave.cable.jumps[wave.row]
-        spacing, degree = (FINEST_SPACING / 4, 2) if self.has_jump else (0.25, 6)
+        degree = 2 if self.has_jump else REFERENCE_DEGREE
+        spacing = _SPACING_AT_JUMP if self.has_jump else _REFERENCE_SPACING
         self._arrivals, self._ends = self._run(spacing * degree * wave.width, degree, True)[0]
 
     @classmethod
     def of(cls, wave: Wave, baseline: float) -> "Trial | None":
         """None if the wave is too slow for it, or does not last."""
-        if wave.speed * wave.step * _MOST_STEPS < _TRAVEL * wave.width:
+        if wave.speed * wave.step * _MOST_STEPS < TRAVEL * wave.width:
             return None
         trial = cls(wave, baseline)
         return trial if (np.diff(trial._arrivals) > 0).all() else None
@@ -51,7 +55,7 @@ class Trial:
         lags = arrivals - self._arrivals
         if not np.isfinite(lags).all():
             return Outcome(1.0, 1.0)
-        # Over whole cells, the wobble cancels.
+        # The lag is a steady drift plus a wobble within each cell, which cancels over whole cells.
         span = self._probes[-1] - self._probes[0]
         shift = size * max(span / 2 // size, 1)
         starts = self._probes[self._probes + shift <= self._probes[-1]]
@@ -59,18 +63,17 @@ class Trial:
         wobble = np.ptp(lags - drift * self._probes) / 2
         of_speed = self._wave.speed * (abs(drift) + wobble / self._baseline)
         of_duration = np.abs((ends - arrivals) / (self._ends - self._arrivals) - 1)
-        # Unlike the wobble, it is read at one place: an ordinary one, not the worst.
         of_duration = of_duration[np.isfinite(of_duration)]
-        error = max(of_speed, np.percentile(of_duration, 75) if len(of_duration) else 0)
+        error = max(of_speed, np.percentile(of_duration, _PERCENTILE) if len(of_duration) else 0)
         return Outcome(float(error), float(error_at(SPACINGS[steepness(share, degree)], degree)))
 
     def _run(self, size: float, degree: int, collocated: bool) -> tuple[np.ndarray, float]:
         """When the wave reaches and leaves each probe; and the share of its highest modes."""
         wave = self._wave
         grid = Grid(math.ceil(self._length / size), size, degree, collocated)
-        state = wave.grid.sample(wave.state, grid.nodes + wave.position - _BEHIND * wave.width)
+        state = wave.grid.sample(wave.state, grid.nodes + wave.position - BUFFER * wave.width)
         levels = wave.cable.run(grid, state, wave.step, self._steps)[:, wave.row]
-        late = levels[self._steps // 2 :: 8]
+        late = levels[self._steps // 2 :: _STRIDE]
         cells = degree * np.arange(grid.cells)[:, None] + np.arange(degree + 1)
         with np.errstate(all="ignore"):
             share = float(share_on_line(late[:, cells]).mean() / np.ptp(late))
@@ -81,7 +84,7 @@ class Trial:
 
 
 def _zeros(traces: np.ndarray, past: np.ndarray) -> np.ndarray:
-    """Of each column, just before it is first `past`, as a fractional row. NaN if it never is."""
+    """The fractional row where each column first gets `past` 0, or NaN, by Newton on a cubic."""
     rows = past.argmax(axis=0).clip(2, len(traces) - 2)
     offsets = np.arange(-2, 2)
     near = np.take_along_axis(traces, rows + offsets[:, None], axis=0)

@@ -12,16 +12,26 @@ import numpy as np
 
 from ..errors import BlowUpError
 from .cable import Cable, Grid
+from .resolution import PEAK_SLOPE
 
-_KICKS = 2 ** np.arange(-14, 14.1, 0.5)  # times a size that the case gives the field
-_GAIN = 1.3  # a cell has fired if it goes this much further than it was kicked
-_SPANS = 36  # of single cells' runs, each 1.5 times as long as the last
-_CHUNK = 32  # steps, after which their length is judged anew
-_CHANGE = 0.04  # of the wave's height, in one step at most: as accurate as a comparison needs
-_DEGREE, _CELL = 6, 2.0  # of the trusted cable; the cell is in widths of the front
-_LIT, _TRAVEL, _AHEAD = 16, 44, 24  # parts of that cable, in the same unit
-_DEAD = 0.03  # of the height with which a front was lit
-_MOST_CHUNKS, _SETTLED = 150, 20  # a front that keeps its place for the latter stands
+# The ranges and thresholds here are margins, and the counts cap the cost. None is derived.
+_KICKS = 2 ** np.arange(-14, 14.1, 0.5)  # These multiply a size that the case gives the field.
+_GAIN = 1.3  # A cell has fired if it goes this many times further than it was kicked.
+_FULL = 0.9  # A cell has fired in full once it has this share of its rise.
+_CHUNK = 32  # The length of the steps is judged anew after this many.
+# Single cells run for this many chunks, which grow from this share of the fastest time scale.
+_CELL_CHUNKS, _FIRST_CHUNK, _GROWTH = 36, 1e-3, 1.5
+_CHANGE = 0.04  # One step changes the field by about this share of the wave's height.
+REFERENCE_DEGREE, _CELL = 6, 2.0  # Nodes lie a third of a width apart, for an error near 1e-6.
+_LIT, TRAVEL, BUFFER = 16, 44, 24  # In widths, the cable is lit, travelled and left spare.
+# A front is lost if it falls below the first share of its height, or the far end passes the second.
+_DEAD, _FAR_END = 0.03, 0.3
+# A cable suits a front whose width, over the assumed one, lies in the first range. Outside the
+# second, the run stops early. The front's slope is sought out to the upper end of that range.
+_SUITED, _MEASURABLE = (0.6, 2), (0.3, 4)
+_MOST_CHUNKS, _SETTLED = 150, 20  # A front stands if it keeps its place for `_SETTLED` chunks.
+# A cable has blown up once its step is cut by `_MOST_CUT`. The next has cells of half the size.
+_MOST_CABLES, _MOST_CUT, _MOST_REFINEMENT = 7, 256, 8
 
 
 @dataclass(frozen=True)
@@ -55,6 +65,14 @@ class Wave:
         return float(self.cable.diffusion[self.row]) / self.width**2
 
 
+def measured(
+    states: np.ndarray, rise: np.ndarray, steps: np.ndarray, height: float, slope: float
+) -> tuple[np.ndarray, float, float]:
+    """The excited state, the rate and the duration of a cell's firing."""
+    excited = states[np.argmax(rise >= _FULL * height)]
+    return excited, slope / (PEAK_SLOPE * height), float(steps @ (rise[1:] > height / 2))
+
+
 def firings(
     cable: Cable, background: np.ndarray, row: int, size: float, fastest: float
 ) -> Iterator[Firing]:
@@ -63,11 +81,11 @@ def firings(
     states = np.repeat(background[:, None], len(kicks), axis=1)
     states[row] += kicks
     # Steps grow with the time, so that one run covers every scale.
-    chunks, times, step = [states[None]], [np.zeros(1)], 1e-3 / fastest / _CHUNK
-    for _ in range(_SPANS):
+    chunks, times, step = [states[None]], [np.zeros(1)], _FIRST_CHUNK / fastest / _CHUNK
+    for _ in range(_CELL_CHUNKS):
         chunks.append(cable.run_cells(chunks[-1][-1], step, _CHUNK)[1:])
         times.append(times[-1][-1] + step * np.arange(1, _CHUNK + 1))
-        step *= 1.5
+        step *= _GROWTH
     levels, clock = np.concatenate(chunks), np.concatenate(times)
     steps = np.diff(clock)
     with np.errstate(all="ignore"):
@@ -84,64 +102,61 @@ def firings(
             speeds = course / steps[: len(course)]
             levels_off = speeds[-1] < speeds.max() / 2
             if np.isfinite(height) and np.abs(course).max() < height / 3 and levels_off:
-                excited = levels[np.argmax(rises[:, cell] >= 0.9 * height), :, cell]
-                duration = float(steps @ (rises[1:, cell] > height / 2))
-                rate = 4 * speeds.max() / height
-                gain = height - abs(kicks[cell])
-                found.append((gain, Firing(row, background, excited, rate, duration)))
-        if found:  # the least kick that fires in full
+                upstroke = measured(levels[:, :, cell], rises[:, cell], steps, height, speeds.max())
+                found.append((height - abs(kicks[cell]), Firing(row, background, *upstroke)))
+        if found:  # The least kick that fires the cell in full counts.
             most = max(gain for gain, _ in found)
-            yield next(firing for gain, firing in found if gain > 0.9 * most)
+            yield next(firing for gain, firing in found if gain > _FULL * most)
 
 
 def find_wave(cable: Cable, firing: Firing) -> Wave | None:
     """None if no front lasts: it dies, or the whole cable fires at once."""
     if not cable.diffusion[firing.row] > 0:
         return None
-    width, fineness = math.sqrt(cable.diffusion[firing.row] / firing.rate), 1
-    for _ in range(7):
+    width, refinement = math.sqrt(cable.diffusion[firing.row] / firing.rate), 1
+    for _ in range(_MOST_CABLES):
         try:
-            wave = _ignite(cable, firing, width, fineness)
-        except BlowUpError:  # as where an undershoot crosses a pole of the kinetics
-            if (fineness := 2 * fineness) > 8:
+            wave = _ignite(cable, firing, width, refinement)
+        except BlowUpError:  # An undershoot may have crossed a pole of the kinetics.
+            if (refinement := 2 * refinement) > _MOST_REFINEMENT:
                 break
             continue
-        if wave is None or 0.6 < wave.width / width < 2:
+        if wave is None or _SUITED[0] < wave.width / width < _SUITED[1]:
             return wave
         width = wave.width
     return None
 
 
-def _ignite(cable: Cable, firing: Firing, width: float, fineness: int) -> Wave | None:
-    row, goal = firing.row, (_LIT + _TRAVEL) * width
-    cell, most = _CELL / fineness, _CHANGE / fineness
-    grid = Grid(math.ceil((_LIT + _TRAVEL + _AHEAD) / cell), cell * width, _DEGREE)
-    share = 1 / (1 + np.exp(np.minimum(2 * (grid.nodes / width - _LIT), 700)))
+def _ignite(cable: Cable, firing: Firing, width: float, refinement: int) -> Wave | None:
+    row, goal = firing.row, (_LIT + TRAVEL) * width
+    cell, most = _CELL / refinement, _CHANGE / refinement
+    grid = Grid(math.ceil((_LIT + TRAVEL + BUFFER) / cell), cell * width, REFERENCE_DEGREE)
+    share = 1 / (1 + np.exp(2 * (grid.nodes / width - _LIT)))
     state = firing.background[:, None] + np.outer(firing.excited - firing.background, share)
     height = firing.excited[row] - firing.background[row]
-    step, t, track = 4 * most / firing.rate, 0.0, []
-    wave = None
+    step = first_step = most / (PEAK_SLOPE * firing.rate)
+    t, track, wave = 0.0, [], None
     for _ in range(_MOST_CHUNKS):
         levels = cable.run(grid, state, step, _CHUNK)
         with np.errstate(all="ignore"):
             change = np.abs(np.diff(levels[:, row], axis=0)).max() / np.ptp(state[row])
-        if step * firing.rate < most / 64:
+        if step < first_step / _MOST_CUT:
             raise BlowUpError
         if not change < 2 * most:
             step /= 2
             continue
         state, t = levels[-1], t + _CHUNK * step
         rise = (state[row] - state[row, -1]) / height
-        if rise.max() < _DEAD or abs(state[row, -1] - firing.background[row]) > 0.3 * abs(height):
+        if rise.max() < _DEAD or abs((state[row, -1] - firing.background[row]) / height) > _FAR_END:
             return None
         front = np.flatnonzero(rise > rise.max() / 2)[-1]
-        near = np.abs(grid.nodes - grid.nodes[front]) < 4 * width
+        near = np.abs(grid.nodes - grid.nodes[front]) < _MEASURABLE[1] * width
         slope = np.abs(np.diff(rise[near]) / np.diff(grid.nodes[near])).max()
-        position, found = grid.nodes[front], rise.max() / (4 * slope)
+        position, found = grid.nodes[front], PEAK_SLOPE * rise.max() / slope
         track.append((t, position))
         level, step = state[row, -1] + height * rise.max() / 2, step * most / max(change, most / 2)
         wave = Wave(cable, row, grid, state, level, position, found, 0.0, step)
-        if not 0.3 < found / width < 4:
+        if not _MEASURABLE[0] < found / width < _MEASURABLE[1]:
             break
         if position > goal and len(track) > 1:
             then, there = track[len(track) // 2 - 1]
