@@ -4,20 +4,22 @@ import numpy as np
 
 from .features import Feature
 from .resolution import error_at, spacing_for
-from .survey import Survey
+from .survey import ROUNDING, Survey
 from .trial import FINEST_SPACING, Outcome
 
 # A simplex is as good as an interval of this length, over the root mean square of its edges.
 # Measured with plane fronts on Delaunay meshes. Other cells are as good as their longest edge.
 _SIMPLEX_LENGTH = {"triangle": 1.0, "tetrahedron": 0.88}
-_ALIGNED = 1.15  # the simplices of a box all have their longest edge in one direction
-# Outside these, a trial shows its own noise or a blocked wave, and the table goes on from them.
+_ALIGNED = 1.15  # This allows for a box, whose simplices have their longest edges parallel.
+# Outside these errors, a trial shows its own noise or a blocked wave, so the table extrapolates.
 _TRIED_ERRORS = 1e-5, 2e-2
-_RUNGS = 4  # to a doubling
-# Where diffusion varies, tissue is sorted into bands, by doublings of the front's width. A band
-# with more than this share of it is like a region. The others count by their shares.
+# Spacings are rounded to a ladder, so that other units or ranks try the same cells. We choose this
+# many rungs to a doubling. A trial's error may pass through 0, so one lies to each side of a rung.
+_RUNGS, _OFFSET = 4, 0.4
+# Where diffusion varies, tissue is sorted into bands, by doublings of the front's width. We treat a
+# band with more than this share of the tissue as a region. The others count by their shares.
 _COMMON = 0.03
-_SMOOTH = 4.0  # times the table's error: more than any smooth front has at a fine spacing
+_SMOOTH = 4.0  # At a fine spacing, a smooth front's error is within this margin of the table's.
 
 
 class Demand:
@@ -25,7 +27,9 @@ class Demand:
         self.feature, self._shape = feature, shape
         self.cells = feature.squared_widths.any(axis=(1, 2))
         self._weights = survey.weights[self.cells]
-        self.metric = np.linalg.pinv(feature.squared_widths[self.cells], 1e-12, hermitian=True)
+        self.metric = np.linalg.pinv(
+            feature.squared_widths[self.cells], ROUNDING**2, hermitian=True
+        )
         self._kinds = self._kinds_of_tissue(survey.groups[self.cells])
         self._alignment = _ALIGNED if in_box else 1.0
         self._trials: dict[tuple[int, float], Outcome] = {}
@@ -41,7 +45,7 @@ class Demand:
         return weights / weights.sum(axis=1, keepdims=True)
 
     def lengths(self, edges: np.ndarray) -> np.ndarray:
-        """Of each cell, in widths of the feature. `edges` are of every cell, or of one for all."""
+        """Each cell's length in widths of the feature. `edges` are every cell's, or one cell's."""
         edges = edges[self.cells] if edges.ndim == 3 else edges[None]
         squares = np.abs(((edges @ self.metric) * edges).sum(axis=2))
         if self._shape not in _SIMPLEX_LENGTH:
@@ -49,11 +53,11 @@ class Demand:
         return _SIMPLEX_LENGTH[self._shape] * self._alignment * np.sqrt(squares.mean(axis=1))
 
     def tabled_error(self, lengths: np.ndarray, degree: int) -> float:
-        """A wave's way averages over cells. Of the kinds of tissue, the worst counts."""
+        """The table's error, averaged over each kind of tissue. The worst kind counts."""
         return float((self._kinds @ error_at(lengths / degree, degree)).max())
 
     def harmlessness(self, degree: int) -> float:
-        """The true error over the apparent one, so far. It is small if only a kink is steep."""
+        """The trials' error over what the steepness suggests. It is small at a mere kink."""
         outcomes = [outcome for (m, _), outcome in self._trials.items() if m == degree][-2:]
         return min(max((x.error / x.apparent for x in outcomes), default=1.0), 1.0)
 
@@ -65,14 +69,13 @@ class Demand:
         spacing = spacing_for(tabled, degree)
         least = FINEST_SPACING if trial.has_jump else spacing_for(_TRIED_ERRORS[0], degree)
         tried = np.clip(spacing, max(least, FINEST_SPACING), spacing_for(_TRIED_ERRORS[1], degree))
-        # On a ladder, so that rounding in other units or on other ranks tries the same cells.
         rung = round(_RUNGS * np.log2(tried))
         errors = []
-        for near in 2 ** (np.array([rung - 0.4, rung + 0.4]) / _RUNGS):
+        for near in 2 ** (np.array([rung - _OFFSET, rung + _OFFSET]) / _RUNGS):
             if (degree, near) not in self._trials:
                 self._trials[degree, near] = trial.error(near, degree, collocated)
             error = self._trials[degree, near].error
             errors.append(float(error_at(spacing_for(error, degree) * spacing / near, degree)))
             if trial.has_jump and error > _SMOOTH * error_at(near, degree):
-                errors[-1] = min(error * (spacing / near) ** 2, 1.0)  # whatever the degree
-        return max(errors)  # of two, since the error of one may change sign just there
+                errors[-1] = min(error * (spacing / near) ** 2, 1.0)  # A jump has order 2.
+        return max(errors)

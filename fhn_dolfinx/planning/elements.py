@@ -11,17 +11,18 @@ from ..case.schema import Case, gives
 from ..geometry.shapes import DIMENSION
 from .demand import Demand
 from .memory import MemoryLimit, node_count
-from .resolution import HOPELESS
-from .survey import TENSOR_CELLS, Survey
+from .resolution import HIGHEST_DEGREE, HOPELESS
+from .survey import ROUNDING, TENSOR_CELLS, Survey
 
-PLAIN_DEGREE = 4  # where no front asks for another
-NODES_ACROSS = 64  # along the longest side at least, whatever happens there
-SPARE_NODES = {1: 5_000, 2: 200_000, 3: 200_000}  # for data and patterns, which have no set error
-SHARE_IN_1D = 0.2  # of the accuracy, for the error in space: nodes cost nothing beside the steps
+PLAIN_DEGREE = 4  # This is the default of `space.degree`, for where no front asks for another.
+NODES_ACROSS = 64  # As a margin, the longest side has this many nodes, whatever happens there.
+# By dimension, these cap the nodes for data and patterns, whose error is not predicted.
+SPARE_NODES = {1: 5_000, 2: 200_000, 3: 200_000}
+SHARE_IN_1D = 0.2  # The mesh gets only this share of the accuracy in 1D, where nodes are cheap.
 # On a given mesh, the next degree has a sixth of the error at twice the cost. The expected error
 # is that of an unlucky path: those that we measured had a half to three quarters of it.
 _SHARE = 1.7
-_DOUBT = 5  # the factor by which a trial may do better than the table
+_TABLE_MARGIN = 5  # A degree gets no trial if the table has it miss the goal by more than this.
 
 
 @dataclass(frozen=True)
@@ -48,11 +49,8 @@ def may_use_nodes(case: Case, equations: Equations, corners: np.ndarray) -> bool
 def collocation(case: Case, equations: Equations, shape: str, corners: np.ndarray) -> str:
     """A box that gives both its cells and its degree has asked for the plain Galerkin method."""
     space = case.space
-    if (
-        gives(space, "collocation")
-        or gives(space, "reaction")
-        or shape not in TENSOR_CELLS.values()
-    ):
+    is_given = gives(space, "collocation") or gives(space, "reaction")
+    if is_given or shape not in TENSOR_CELLS.values():
         return space.collocation
     left_open = case.mesh.box and not (case.mesh.cells and gives(space, "degree"))
     return "lobatto" if left_open and may_use_nodes(case, equations, corners) else "gauss"
@@ -62,8 +60,8 @@ def highest(case: Case, shape: str) -> int:
     """The highest degree that the case's other settings allow."""
     if case.space.collocation == "lobatto" and shape not in TENSOR_CELLS.values():
         return 1
-    exact_to = case.space.quadrature_degree or 16
-    return min(exact_to // 2, PLAIN_DEGREE if case.time.method == "leapfrog" else 8)
+    most = PLAIN_DEGREE if case.time.method == "leapfrog" else HIGHEST_DEGREE
+    return min((case.space.quadrature_degree or 2 * most) // 2, most)  # M has twice the degree.
 
 
 def with_degree(
@@ -76,15 +74,14 @@ def with_degree(
 ) -> Element:
     """The lowest degree that reaches the accuracy, of those that the memory holds."""
     shape, dimension = element.shape, DIMENSION[element.shape]
-    degrees = [
-        m for m in range(1, highest(case, shape) + 1) if m == 1 or memory.is_ample(shape, cells, m)
-    ]
+    allowed = range(1, highest(case, shape) + 1)
+    degrees = [m for m in allowed if m == 1 or memory.is_ample(shape, cells, m)]
     spare = [m for m in degrees if m == 1 or node_count(shape, cells, m) <= SPARE_NODES[dimension]]
     goal = case.accuracy * (SHARE_IN_1D if dimension == 1 else _SHARE)
     degree = plain = min(PLAIN_DEGREE, degrees[-1])
     if any(demand.feature.kind == "front" for demand in demands):
         size = np.average(np.linalg.norm(survey.edges, axis=2).mean(axis=1), weights=survey.weights)
-        degree = min(plain, math.ceil(NODES_ACROSS * size / survey.extent - 1e-6))
+        degree = min(plain, math.ceil(NODES_ACROSS * size / survey.extent - ROUNDING))
     for demand in (demand for demand in demands if demand.feature.kind != "edge"):
         most = (degrees if demand.feature.kind == "front" else spare)[-1]
         lengths = demand.lengths(survey.edges)
@@ -92,7 +89,7 @@ def with_degree(
             degree = max(degree, min(plain, most))
             continue
         while degree < most and (
-            demand.tabled_error(lengths, degree) > _DOUBT * goal
+            demand.tabled_error(lengths, degree) > _TABLE_MARGIN * goal
             or replace(element, degree=degree).error(demand, survey.edges) > goal
         ):
             degree += 1

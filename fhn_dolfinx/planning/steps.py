@@ -5,14 +5,16 @@ from ..case.schema import Case, gives
 from .features import Feature, has_fast_exchange
 from .survey import Survey
 
-_ERROR_OF_STEPS = 1.7  # in a wave's speed, over time.tolerance: 0.7 to 2.3 for the presets
-_USUAL_STEPS = 300  # of a run without a front
+_ERROR_OF_STEPS = 1.7  # The error in a speed over time.tolerance is 0.7 to 2.3 for the presets.
+_USUAL_STEPS = 300  # We guess that a run without a front takes this many.
 # A solve's tolerance applies to the predictor's residual. With adaptive steps that is as small as
 # the step's own error, but the next predictor multiplies what is left over by up to 2^(order + 1).
 _LOOSEST_SOLVES = 0.02
 # Without a wave, the amount of a field may be what is asked for, and a loose solve loses some.
 # Newton's step starts from a predictor of one order less.
-_PLAIN_SOLVES, _NEWTON_SOLVES, _FIXED_SOLVES = 1e-3, 1e-4, 1e-6
+_PLAIN_SOLVES, _NEWTON_SOLVES = 1e-3, 1e-4
+# With fixed steps, the solves are at least this tight, and keep this margin below the accuracy.
+_FIXED_SOLVES, _FIXED_MARGIN = 1e-6, 100
 # A front that invades an unstable state is pulled by its tail, where errors grow however small they
 # are. The error in its speed is this many times larger for the same time.tolerance.
 _INVASION_STEPS, _INVASION_SOLVES = 10, 1e-8
@@ -29,21 +31,16 @@ def tolerance(case: Case, features: list[Feature]) -> float | None:
 
 
 def error(tolerance: float | None, features: list[Feature]) -> float | None:
-    """That adaptive steps make in a wave's speed."""
-    return tolerance and tolerance * _ERROR_OF_STEPS * (
-        _INVASION_STEPS if _invades(features) else 1
-    )
+    """The error that adaptive steps make in a wave's speed."""
+    factor = _INVASION_STEPS if _invades(features) else 1
+    return tolerance and tolerance * _ERROR_OF_STEPS * factor
 
 
 def reaction(case: Case, equations: Equations, survey: Survey, features: list[Feature]) -> str:
     time = case.time
     is_open = time.reaction == "diagonal" and not gives(time, "reaction")
-    if (
-        not is_open
-        or case.space.reaction == "nodal"
-        or equations.is_cell_model
-        or equations.jumps()
-    ):
+    is_nodal = case.space.reaction == "nodal" or equations.is_cell_model
+    if not is_open or is_nodal or equations.jumps():
         return time.reaction
     of_waves = [feature.wave.step for feature in features if feature.wave]
     step = time.step or min(of_waves, default=time.end / _USUAL_STEPS)
@@ -56,7 +53,7 @@ def solver_tolerance(case: Case, reaction: str, features: list[Feature]) -> floa
     if case.time.tolerance is None and case.kinetics.is_ionic and case.time.order:
         return _LOOSEST_SOLVES if case.time.order <= 3 else _PLAIN_SOLVES
     if case.time.tolerance is None:
-        return min(_FIXED_SOLVES, case.accuracy / 100)
+        return min(_FIXED_SOLVES, case.accuracy / _FIXED_MARGIN)
     if reaction == "implicit":
         return _NEWTON_SOLVES
     has_wave = any(feature.kind in ("front", "pattern") for feature in features)

@@ -15,13 +15,14 @@ from .modes import SPACINGS, steepness, top_modes
 from .plan import Plan
 from .resolution import RISE, error_at
 
-_EVERY = 25  # steps of the whole mesh. A look costs about one
-_ACTIVE = 0.1  # of the range of its values so far: a field that is flatter says nothing
-_NOISE = 1e-7  # of its peak: what solves in single precision leave in a uniform field
-# What holds for less of the time is a passing edge: of the initial data, or of a stimulus.
-_PASSING = 0.15
-_SPREADS = 1.4  # the spacing beyond which a front takes the shape of the mesh
-_MARGIN = 4.0  # the estimate is of a front's steepness alone, and may be off by this factor
+# A look costs about one step. It is taken after this many, and at least this often in a run.
+_EVERY, _LEAST_LOOKS = 25, 20
+_ACTIVE = 0.1  # We ignore a field whose range is below this share of its range so far.
+_NOISE = 1e-7  # Solves in single precision leave this share of its peak, about ε, in a flat field.
+_PASSING = 0.15  # We take what lasts less than this share of the time for an edge of the data.
+_SPREADS = 1.4  # Beyond this spacing in widths, a front takes the shape of the mesh.
+# The estimate rests on a front's steepness alone, so it gets this margin, up to this error.
+_MARGIN, _MOST_ERROR = 4.0, 0.1
 
 
 class Watch:
@@ -50,7 +51,7 @@ class Watch:
         if not (step.is_newest or step.age):
             return
         memory["steps"] = memory.get("steps", 0) + 1
-        if memory["steps"] % _EVERY and t < end and t - memory["t"] < end / 20:
+        if memory["steps"] % _EVERY and t < end and t - memory["t"] < end / _LEAST_LOOKS:
             return
         # While a stimulus starts a wave, its edge is steeper than the wave will be.
         if not (self._plan.front and self._system.sources.is_stimulating):
@@ -86,7 +87,7 @@ class Watch:
         return squares / total if total else 0.0
 
     def summary(self, still_to_come: float = 0.0) -> dict[str, Any] | None:
-        """Of the worst field, or None while none has a shape. Time to come counts as smooth."""
+        """The worst field's resolution, if any has a shape. Time to come counts as resolved."""
         spacings = {}
         for name, times in self.memory["times"].items():
             if any(times):
@@ -101,11 +102,11 @@ class Watch:
             "field": name,
             "nodes_across_front": RISE / spacings[name],
             "estimated_error": error,
-            "resolved": error <= min(_MARGIN * self._plan.limit / 2, 0.1),
+            "resolved": error <= min(_MARGIN * self._plan.limit / 2, _MOST_ERROR),
         }
 
     def _warn_once(self, still_to_come: float) -> None:
-        """As soon as the verdict is certain."""
+        """Warn as soon as the verdict is certain."""
         certain = None if self.warning else self.summary(still_to_come)
         if certain is None or certain["resolved"]:
             return
