@@ -31,6 +31,7 @@ _SHRINK, _SHRINK_TO_CAP, _MOST_ATTEMPTS = 0.97, 0.95, 12
 _BRACKET, _BISECTIONS = (1e-6, 1e3), 14  # These find a size in widths to 1e9^(2⁻¹⁴), or 0.13 %.
 _POINTS, _MOST_ADDED = 20_000, 40  # These cap the cost of fitting cells to the edges of regions.
 # We add cells if they cut the misfit to the first share, and the fewest within 10 % of the best.
+# Without added cells, test_the_slowest_region_sets_the_cells_and_its_edge_lies_on_theirs fails.
 _WORTHWHILE, _NEAR_BEST = 0.75, 1.1
 
 

@@ -11,6 +11,7 @@ from .resolution import error_at
 from .wave import BUFFER, REFERENCE_DEGREE, TRAVEL, Wave
 
 # In widths, a front settles before the first probe and runs on past the last. Both are margins.
+# Without the second, test_cells_follow_the_accuracy_and_the_fibres fails.
 _SETTLING, _OVERRUN = 10, 4
 _BASELINES = 14, 42  # We take a user to read a speed over at least and at most this many widths.
 FINEST_SPACING = 0.2  # With less, a front passes a node in about one step, and a trial is no use.

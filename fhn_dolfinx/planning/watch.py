@@ -21,7 +21,8 @@ _ACTIVE = 0.1  # We ignore a field whose range is below this share of its range 
 _NOISE = 1e-7  # Solves in single precision leave this share of its peak, about ε, in a flat field.
 _PASSING = 0.15  # We take what lasts less than this share of the time for an edge of the data.
 _SPREADS = 1.4  # Beyond this spacing in widths, a front takes the shape of the mesh.
-# The estimate rests on a front's steepness alone, so it gets this margin, up to this error.
+# The estimate rests on steepness alone, so up to the second number it gets the first as a margin.
+# With none, test_an_accuracy_out_of_reach_says_what_to_expect_and_its_remedy_works fails.
 _MARGIN, _MOST_ERROR = 4.0, 0.1
 
 
