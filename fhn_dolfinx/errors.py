@@ -7,6 +7,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+#: Beyond these, the squares in a norm leave the range of doubles.
+NEGLIGIBLE, LARGEST = 1e-140, 1e140
+
 
 class InputError(Exception):
     """The case, a file or an argument is wrong. Exit status 2."""
@@ -18,6 +21,10 @@ class RunError(Exception):
 
 class BlowUpError(RunError):
     """The solution left the range of sensible numbers."""
+
+
+class NotConvergedError(RunError):
+    """A linear solver has not reached its tolerance."""
 
 
 class CaseWarning(UserWarning):

@@ -24,14 +24,15 @@ from .planning.planner import Planner
 from .planning.watch import Watch
 from .process.clock import Clock
 from .space.discretisation import Discretisation
+from .space.form_context import FormContext
 from .space.tissue import Tissue
 from .stepping.driver import Driver
 from .stepping.step import Step
 from .storage.checkpoints import stored_fields
 from .storage.choices import stored_choices
+from .system.building import build_system
 from .system.changes import changed_state
 from .system.initial import initial_state, state_of_kinds
-from .system.system import System
 
 
 def communicator(mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm | None) -> MPI.Comm:
@@ -90,9 +91,10 @@ class Problem:
         return self._step.state if self._step else self.driver.history[0]
 
     def _discretise(self, mesh: dolfinx.mesh.Mesh | None, continued: Path | None) -> None:
-        case, equations = self.case, equations_of(self.case)
+        equations = equations_of(self.case)
+        planner = Planner(self.case, equations, self.comm, self.clock)
+        self.case = case = planner.case
         sources = sources_of(case, self.comm, mesh)
-        planner = Planner(case, equations, self.comm, self.clock)
         if earlier := continued or (case.initial and Path(case.initial.run)):
             restart = continued is not None
             planner.take(on_root(self.comm, lambda: stored_choices(case, earlier, restart=restart)))
@@ -108,8 +110,8 @@ class Problem:
                 )
             equations = equations_of(case, domain.dimension)
         self.tissue = Tissue(case, equations, domain, sources)
-        self.plan = planner.choose_rest(self.tissue)
-        self.space = Discretisation(domain, case.space, self.clock)
+        self.settings, self.plan = planner.choose_rest(self.tissue)
+        self.space = Discretisation(domain, self.settings, self.clock)
         is_paced = case.model.prepace and not continued
         self._starts = planner.paced_starts(self.tissue) if is_paced else []
 
@@ -131,22 +133,14 @@ class Problem:
         case, tissue = self.case, self.tissue
         stored = stored_fields(Path(case.initial.run), self.space) if case.initial else {}
         with self.clock("stepping"):
-            plan = self.plan
-            self.system = System(
-                case, self.space, tissue, plan.blocks, plan.typical, eases_solves=plan.eases_solves
-            )
+            self.system = build_system(FormContext(case, self.settings, self.space, tissue))
             if self._starts:
                 paced = state_of_kinds(self.space, tissue, self._starts)
                 stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)
-            unsteady = tissue.equations.forced_in_time()
-            self.driver = Driver(
-                case, self.system, state, unsteady=unsteady, has_fronts=self.plan.has_pushed_fronts
-            )
-            self.driver.check_stability()
+            self.driver = Driver(case, self.system, state)
             self.watch = Watch(case, self.system, tissue, self.plan)
-        steps = self.driver.planned_steps()
-        self.system.check_options(2 / 3 * steps[1] if steps else 1e-4 * case.time.end, state)
+        self.system.check_options(state)
         if self.plan.warning:
             warn(self.plan.warning)
 

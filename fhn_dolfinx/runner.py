@@ -261,7 +261,7 @@ class Run:
         note = {
             "identity": self._identity,
             "time": self._case.as_dict()["time"],
-            "driver": self._driver.memory(),
+            "driver": self._driver.note(),
             "observers": memories,
             "resolution": self._problem.watch.memory,
             "seconds": self._seconds(),
@@ -281,7 +281,7 @@ class Run:
         return self._write_record(status, **more)
 
     def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
-        space, correctors = self._layout.space, self._problem.system.correctors()
+        space, system = self._layout.space, self._problem.system
         plan, watch, sources = self._problem.plan, self._problem.watch, space.domain.sources
         kinetics = self._case.kinetics
         record = {
@@ -290,8 +290,8 @@ class Run:
             **more,
             "time": self._driver.t,
             "steps": self._driver.steps,
-            "rejected_steps": self._driver.stepper.rejected,
-            "windows": self._driver.windows(),
+            "rejected_steps": self._driver.controller.rejected,
+            "windows": self._driver.controller.summary(),
             "unknowns": space.global_size * len(self._case.fields),
             "ranks": self._comm.size,
             "errors": self._errors.largest,
@@ -300,10 +300,7 @@ class Run:
             "mesh": {"tags_from": sources.tags, "fibres_from": sources.fibres},
             "warnings": list(dict.fromkeys(filter(None, [*self._warnings, watch.warning]))),
             "seconds": self._seconds(),
-            "solver": {
-                "solves": sum(krylov.solves for krylov in correctors),
-                "iterations": sum(krylov.iterations for krylov in correctors),
-            },
+            "solver": {"backend": system.settings.backend, **system.convergence._asdict()},
             "versions": {
                 "fhn_dolfinx": __version__,
                 "dolfinx": dolfinx.__version__,

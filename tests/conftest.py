@@ -1,3 +1,4 @@
+import importlib
 import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -8,6 +9,7 @@ from hypothesis import HealthCheck, settings
 from fhn_dolfinx.process.installation import load_dolfinx
 
 load_dolfinx()
+importlib.import_module("fhn_dolfinx.kernels.compiler").WARNINGS.append("-Werror")
 settings.register_profile(
     "seeded",
     derandomize=True,

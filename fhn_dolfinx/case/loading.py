@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError, located, suggestion
 from ..process.text import read_text
+from .backend import backend_of
 from .builtin import BUILT_IN
 from .manufactured import equations_of
 from .rules import GRID_KEYS, resolve
@@ -48,6 +49,7 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
         case.objects.update(objects)
         _anchor_paths(case, folder)
         resolve(case)
+        backend_of(case)
         check_usage(case, equations_of(case))
     case.origin = origin
     return case

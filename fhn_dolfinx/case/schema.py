@@ -207,6 +207,8 @@ class Time(Table):
 
 
 class Solver(Table):
+    backend: Literal["forms", "kernels"] | None = None
+    """The plain solver, or the fast one. Default: forms for leapfrog or with petsc options."""
     tolerance: Annotated[float, Field(ge=1e-15, le=0.1)] | None = None
     """Factor by which each solve reduces the predictor's residual."""
     petsc: dict[str, bool | int | float | str] = {}

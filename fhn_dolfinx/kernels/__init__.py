@@ -1,1 +1,1 @@
-"""The C text, its compiler, and the operators made from them. Each is held to a UFL form."""
+"""Compiled code. Each part is the faster equal of a UFL form or of a NumPy routine."""

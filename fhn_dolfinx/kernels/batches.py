@@ -1,6 +1,5 @@
 """A rank's cells as the C kernels see them: in batches, with tables of the reference cell."""
 
-import ctypes
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -9,14 +8,12 @@ import basix
 import numpy as np
 
 from ..geometry import shapes
-from ..geometry.domain import measures
 from ..space.discretisation import Discretisation
 from ..space.window import Window
 from . import compiler
+from .alignment import aligned, aligned_zeros
+from .binding import C_TYPES, Library, ffi, kernel_source, pointer
 from .c_text import c_sizes
-from .vectors import aligned, aligned_zeros
-
-_C_TYPES = {"int32": "int", "int64": "long", "float32": "float", "float64": "double"}
 
 
 class Kernel:
@@ -25,11 +22,11 @@ class Kernel:
     `count` is what its loops run over: batches of cells, or rows.
     """
 
-    def __init__(self, library: ctypes.CDLL, arrays: Mapping[str, np.ndarray], count: int) -> None:
+    def __init__(self, library: Library, arrays: Mapping[str, np.ndarray], count: int) -> None:
         self.library, self.count = library, count
         self.arrays = {name: aligned(values) for name, values in arrays.items()}
-        self._pointers = np.array([array.ctypes.data for array in self.arrays.values()], np.uintp)
-        self.data: int = self._pointers.ctypes.data
+        self._pointers = ffi().new("void *[]", list(map(pointer, self.arrays.values())))
+        self.data = ffi().cast("struct data *", self._pointers)
 
     @classmethod
     def compiled(
@@ -43,14 +40,12 @@ class Kernel:
     ) -> "Kernel":
         """Floating-point arrays are converted to `real`."""
         arrays = {name: _typed(values, real) for name, values in arrays.items()}
-        members = (
-            f"const {_C_TYPES[values.dtype.name]} *{name};" for name, values in arrays.items()
-        )
+        members = (f"const {C_TYPES[values.dtype]} *{name};" for name, values in arrays.items())
         source = [
             c_sizes(**sizes),
-            f"typedef {_C_TYPES[np.dtype(real).name]} real;",
+            f"typedef {C_TYPES[np.dtype(real)]} real;",
             f"struct data {{ {' '.join(members)} }};",
-            compiler.kernel_source("lanes.h"),
+            kernel_source("lanes.h"),
             code,
         ]
         return cls(builder.kernel("\n".join(source)), arrays, count)
@@ -63,25 +58,14 @@ def _typed(values: np.ndarray, real: type[np.floating]) -> np.ndarray:
     return values.astype(real, copy=False) if values.dtype.kind == "f" else values
 
 
-def _measure(space: Discretisation) -> np.ndarray:
-    """|J| at the collocation points of each owned cell, or once if it is constant there."""
-    domain = space.domain
-    points = domain.centre if domain.affine else space.rule.points
-    measure = np.empty((domain.owned_cells, len(points)))
-    for cells in domain.chunks(len(points)):
-        measure[cells] = measures(domain.jacobians(points, cells))
-    return measure
-
-
 class Batches:
     """On tensor-product cells, nodes are in lexicographic order and tables cover one axis."""
 
-    def __init__(self, space: Discretisation, exact: "Batches | None" = None) -> None:
-        """Given the `exact` batches, this is their twin in single precision."""
+    def __init__(self, space: Discretisation, real: type[np.floating] = np.float64) -> None:
         self.space, self.compiler = space, compiler.Compiler(space.comm, space.clock)
-        self.real: type[np.floating] = np.float32 if exact else np.float64
+        self.real = real
         domain, rule = space.domain, space.rule
-        self.lanes = compiler.TARGET.lanes * 8 // np.dtype(self.real).itemsize
+        self.lanes = compiler.TARGET.lanes * (2 if real is np.float32 else 1)
         spare = np.full(self.lanes, domain.owned_cells)
         self._cells = np.append(space.cell_order, spare)[self._arranged(domain.owned_cells)]
         self.count = len(self._cells) // self.lanes
@@ -101,12 +85,10 @@ class Batches:
         self.values = shapes.basis(element, self.axis_rule.points)[:, axis_order]
         self.gradients = shapes.basis_gradients(element, self.axis_rule.points)[..., axis_order]
 
-        self.measure: np.ndarray = exact.measure if exact else _measure(space)
-        #: Single precision takes measures relative to this one, to stay within its range.
-        self.unit = 1.0
-        if exact:
-            mean = space.comm.allreduce(self.measure[:, 0].sum()) / domain.global_cells
-            self.unit = 2.0 ** round(np.log2(mean))
+    @cached_property
+    def single(self) -> "Batches":
+        """The same cells in single precision."""
+        return Batches(self.space, np.float32)
 
     def _arranged(self, cells: int) -> np.ndarray:
         """The place of the cell in each slot. Numbers from `cells` on fill the last batches."""
@@ -123,9 +105,11 @@ class Batches:
 
     @cached_property
     def _shared(self) -> dict[str, np.ndarray]:
+        # Single precision takes the measures relative to a typical one, to stay within its range.
+        unit = self.space.unit if self.real is np.float32 else 1
         return {
             "dofs": self.batched(self.space.dofs[:, self.order], padding=None),
-            "measure": self.batched(self.measure / self.unit),
+            "measure": self.batched(self.space.measures / unit),
             "weights": self.space.rule.weights,
             "to_points": self.values.T,
             "to_nodes": self.values,
@@ -154,13 +138,20 @@ class Batches:
             "AFFINE": space.domain.affine,
             **sizes,
         }
-        code = f"{compiler.kernel_source('cells.h')}\n{code}"
+        code = f"{kernel_source('cells.h')}\n{code}"
         arrays = {**self._shared, **arrays}
         return Kernel.compiled(self.compiler, self.real, sizes, arrays, code, self.count)
 
     @cached_property
-    def _packing(self) -> ctypes.CDLL:
-        return self.compiler.kernel(compiler.kernel_source("pack.c"))
+    def topology(self) -> Library:
+        return self.compiler.kernel(kernel_source("topology.c"))
+
+    def places_of_nodes(self, dofs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`first` and `places`: node i stands in `dofs.flat` at places[first[i] : first[i + 1]]."""
+        first = np.append(0, np.bincount(dofs.ravel(), minlength=self.space.size).cumsum())
+        places = np.empty(dofs.size, np.int32)
+        self.topology.find_places(dofs.size, dofs, first.copy(), places)
+        return first, places
 
     def restricted(self, kernel: Kernel, batched: Sequence[str], window: Window) -> Kernel:
         """On the window's cells and in its numbers. It has `batched` arrays besides the shared."""
@@ -170,7 +161,7 @@ class Batches:
         for name in ("dofs", "measure", *batched):
             old = kernel.arrays[name]
             arrays[name] = new = aligned_zeros((count, *old.shape[1:]), old.dtype)
-            pack = compiler.c_function(self._packing, f"pack_{old.dtype.name}", "lllpppp")
+            pack = getattr(self.topology, f"pack_{old.dtype.name}")
             width = math.prod(old.shape[1:-1])
-            pack(count, width, self.lanes, *compiler.addresses(slots, window.numbers, old, new))
+            pack(count, width, self.lanes, slots, window.numbers, old, new)
         return kernel.with_arrays(arrays, count)

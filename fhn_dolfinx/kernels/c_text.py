@@ -73,7 +73,7 @@ class CFunctions:
                     condition = f" {_COMPARISONS[test]} ".join(map(spelt, sides))
                     text = "choose({}, {}, {})".format(condition, *map(spelt, operands[1:]))
             names[value] = f"v{len(names)}"
-            lines.append(f"const lanes {names[value]} = {text};")
+            lines.append(f"VALUE {names[value]} = {text};")
             lines += [f"out[{index}] = {names[value]};" for index in stores.pop(value, ())]
         lines += [f"out[{k}] = {spelt(value)};" for value, rest in stores.items() for k in rest]
         for index in reversed(range(len(asides))):

@@ -6,108 +6,94 @@ import math
 import basix
 import numpy as np
 
+from ..space.metric import Metric
 from ..space.window import Window
+from .alignment import aligned_zeros
 from .batches import Batches, Kernel
-from .compiler import addresses, c_function, kernel_source
-from .operators import Operator, rough_source
-from .vectors import aligned_zeros
+from .binding import kernel_source
+from .operators import Operator
 
-_RUNGS = 1  # to a doubling of c: one set of factors serves each
-_MASS_ALONE = 2**-12  # c × rate, below which K does not count in them
+_MASS_ALONE = 2**-12  # c × rate, below which K is lost in the three digits of a cell's factors
+_DIGITS = 3  # of the typical metric. Rounded, it gives the same modes on any number of ranks
 
 
 class CellOperator(Operator):
-    def _kernels(
-        self, metric: np.ndarray, mean_metric: np.ndarray, measure: np.ndarray
-    ) -> tuple[Kernel, Kernel, np.ndarray]:
-        batches, rough = self._batches, self._rough_batches
-        space, domain = batches.space, batches.space.domain
-        uniform = metric.shape[1] == 1
+    """The preconditioner solves in each cell, in the eigenbasis of a typical one: `c/modes.c`."""
+
+    def _kernels(self, metric: Metric) -> tuple[Kernel, Kernel, np.ndarray]:
+        batches, single, space = self._batches, self._batches.single, self._batches.space
+        uniform = metric.entries.shape[1] == 1
         gradients = _gradient_table(batches, uniform)
-        count = len(space.rule.weights) if batches.tensor else len(gradients) // domain.dimension
-        sizes = {"UNIFORM": uniform, "GRADIENTS": count}
+        count = len(gradients) // space.domain.dimension
+        sizes = {
+            "UNIFORM": uniform,
+            "GRADIENTS": len(space.rule.weights) if batches.tensor else count,
+        }
         tables = {
             "mass": reference_mass(batches),
             "to_gradients": gradients.T,
             "from_gradients": gradients,
         }
-        arrays = {"metric": batches.batched(metric), **tables}
-        exact = batches.kernel(sizes, arrays, kernel_source("operator.c"))
+        arrays = {"metric": batches.batched(metric.entries), **tables}
+        exact = batches.kernel(sizes, arrays, kernel_source("operator.c", "exact.c"))
 
-        rate = self.rate or 1
-        means = np.column_stack([mean_metric / (rate * measure[:, None]), measure / self.unit])
-        tables |= {
-            "metric": rough.batched(metric / (self.unit * rate)),
-            "mean": rough.batched(means),
-        }
-        file, own_tables, weights = self._preconditioner(mean_metric, measure)
-        return (
-            exact,
-            rough.kernel(sizes, tables | own_tables, rough_source("operator.c", file)),
-            weights,
-        )
+        rate, measure = self.rate or 1, metric.measure[:, None]
+        tables["metric"] = single.batched(metric.entries / (self.unit * rate))
+        tables["mean"] = single.batched(np.c_[metric.mean / (rate * measure), measure / self.unit])
+        file, own_tables, weights = self._preconditioner(metric)
+        source = kernel_source("operator.c", file, "krylov.c")
+        return exact, single.kernel(sizes, tables | own_tables, source), weights
 
-    def _preconditioner(
-        self, mean_metric: np.ndarray, measure: np.ndarray
-    ) -> tuple[str, dict[str, np.ndarray], np.ndarray]:
+    def _preconditioner(self, metric: Metric) -> tuple[str, dict[str, np.ndarray], np.ndarray]:
         """Its text, its arrays and the nodes' weights."""
         space = self._batches.space
-        rows, columns = np.triu_indices(space.domain.dimension)
-        traces = np.maximum(mean_metric[:, rows == columns].sum(axis=1, keepdims=True), 1e-300)
-        total = space.comm.allreduce((mean_metric / traces).sum(axis=0))
-        # Rounded, so that every number of ranks finds the same modes.
-        modes, spectrum = _modes(self._batches, (total / space.domain.global_cells + 1e-7).round(3))
+        traces = (metric.rates * metric.measure)[:, None]
+        total = space.comm.allreduce((metric.mean / np.where(traces > 0, traces, 1)).sum(axis=0))
+        typical = (total / space.domain.global_cells).astype(np.float32).round(_DIGITS)
+        modes, spectrum = _modes(self._batches, typical)
         tables = {"to_modes": modes, "from_modes": modes.T, "spectrum": spectrum}
-        return "modes.c", tables, self.unit / space.summed(measure[:, None])
+        return "modes.c", tables, self.unit / space.summed(metric.measure[:, None])
 
     def _restricted_kernels(self, window: Window) -> tuple[Kernel, Kernel]:
         return (
             self._batches.restricted(self.exact, ["metric"], window),
-            self._rough_batches.restricted(self.rough, ["metric", "mean"], window),
+            self._batches.single.restricted(self.single, ["metric", "mean"], window),
         )
 
 
 class FactorisingOperator(CellOperator):
     """On small simplices, the preconditioner keeps the factors of each cell's own matrix.
 
-    They depend on nothing but the solve at hand, so that a restart goes on exactly.
+    They are made for the power of two that is nearest to c, and so depend on nothing but the solve
+    at hand: a restart goes on exactly.
     """
 
-    def _preconditioner(
-        self, mean_metric: np.ndarray, measure: np.ndarray
-    ) -> tuple[str, dict[str, np.ndarray], np.ndarray]:
+    def _preconditioner(self, metric: Metric) -> tuple[str, dict[str, np.ndarray], np.ndarray]:
         batches = self._batches
         pairs = np.tril_indices(len(batches.order))
-        unit_cell = np.column_stack(
-            [stiffness_by_entry(batches)[pairs], reference_mass(batches)[pairs]]
-        )
-        tables = {"unit_cell": unit_cell, "factors": self._room(self._rough_batches.count)}
+        unit_cell = np.c_[stiffness_by_entry(batches)[pairs], reference_mass(batches)[pairs]]
+        tables = {"unit_cell": unit_cell, "factors": self._empty_factors(batches.single.count)}
         return "factors.c", tables, np.ones(batches.space.size)
 
-    def _room(self, batches: int) -> np.ndarray:
-        """A last entry notes the rung of c that they are for, or 0."""
+    def _empty_factors(self, batches: int) -> np.ndarray:
+        """A last entry notes the c that they are for, or 0."""
         words = (math.comb(len(self._batches.order) + 1, 2) + 1) // 2
-        return aligned_zeros((batches * words * self._rough_batches.lanes + 1,), np.float32)
+        return aligned_zeros((batches * words * self._batches.single.lanes + 1,), np.float32)
 
     def _restricted_kernels(self, window: Window) -> tuple[Kernel, Kernel]:
-        exact, rough = super()._restricted_kernels(window)
-        return exact, rough.with_arrays({"factors": self._room(rough.count)}, rough.count)
+        exact, single = super()._restricted_kernels(window)
+        factors = {"factors": self._empty_factors(single.count)}
+        return exact, single.with_arrays(factors, single.count)
 
-    def prepare(
-        self, c: float, *, is_fresh: bool = False, relief: np.ndarray | None = None
-    ) -> None:
-        rough, factors = self.rough, self.rough.arrays["factors"]
-        rung = 2 ** (round(_RUNGS * math.log2(max(c * self.rate, _MASS_ALONE))) / _RUNGS)
-        if is_fresh or factors[-1] != np.float32(rung):
+    def prepare(self, c: float, inverse_scale: np.ndarray | None) -> None:
+        single, factors = self.single, self.single.arrays["factors"]
+        c = 2.0 ** round(math.log2(max(c * self.rate, _MASS_ALONE)))
+        if inverse_scale is not None or factors[-1] != np.float32(c):
             sums = np.zeros(self.extent.size, np.float32)
-            prepare, arrays = (
-                c_function(rough.library, "prepare", "plldpp"),
-                addresses(relief, sums),
-            )
-            prepare(rough.data, rough.count, False, rung, *arrays)
+            single.library.prepare(single.data, single.count, False, c, inverse_scale, sums)
             self.extent.halo.combine(sums)
-            prepare(rough.data, rough.count, True, rung, *arrays)
-            factors[-1] = 0 if is_fresh else rung
+            single.library.prepare(single.data, single.count, True, c, inverse_scale, sums)
+            factors[-1] = c if inverse_scale is None else 0
 
 
 def reference_mass(batches: Batches) -> np.ndarray:

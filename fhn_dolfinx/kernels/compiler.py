@@ -1,29 +1,29 @@
-"""Compiling kernels, and calling them."""
+"""Compiling C text for this processor, through the cache."""
 
-import ctypes
 import functools
 import os
 import platform
 import shlex
 import subprocess
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from mpi4py import MPI
 
-import numpy as np
-
 from ..errors import RunError
 from ..parallel import collectively, on_root
 from ..process.cache import NEEDS_COMPILER, cache_folder, digest, publish, workshop
 from ..process.clock import Clock
+from .binding import Library, kernel_source
 
 _FLAGS = (
-    "-O3 -std=gnu11 -shared -fPIC -w "
+    "-O3 -std=gnu11 -shared -fPIC "
     "-ffp-contract=fast -fno-math-errno -fno-trapping-math -fopenmp-simd"
 )
+#: A kernel need not use all the arguments and tables of its kind. The tests add -Werror.
+WARNINGS = ["-Wall", "-Wextra", "-Wmissing-prototypes"]
+WARNINGS += ["-Wno-unused-parameter", "-Wno-unused-const-variable"]
 
 
 class Target(NamedTuple):
@@ -60,7 +60,7 @@ def _library(source: str, target: Target) -> Path:
         with workshop() as scratch:
             built = scratch / path.name
             compiler = shlex.split(os.environ.get("CC") or "cc")
-            command = [*compiler, *flags, "-x", "c", "-", "-o", str(built), "-lm"]
+            command = [*compiler, *flags, *WARNINGS, "-x", "c", "-", "-o", str(built), "-lm"]
             try:
                 subprocess.run(command, input=source.encode(), capture_output=True, check=True)
             except (OSError, subprocess.CalledProcessError) as error:
@@ -70,34 +70,17 @@ def _library(source: str, target: Target) -> Path:
     return path
 
 
-def kernel_source(*names: str) -> str:
-    folder = Path(__file__).with_name("c")
-    return "\n".join((folder / name).read_text(encoding="utf-8") for name in names)
-
-
-def c_function(library: ctypes.CDLL, name: str, signature: str) -> Callable[..., None]:
-    """`signature` has a letter for each argument: pointer, long or double."""
-    function = getattr(library, name)  # which keeps it
-    if function.argtypes is None:
-        types = {"p": ctypes.c_void_p, "l": ctypes.c_long, "d": ctypes.c_double}
-        function.argtypes, function.restype = [types[letter] for letter in signature], None
-    return function
-
-
-def addresses(*arrays: np.ndarray | None) -> list[int]:
-    return [0 if array is None else array.ctypes.data for array in arrays]
-
-
 class Compiler:
     """Rank 0 compiles, and the others load its result. The time counts as set-up."""
 
     def __init__(self, comm: MPI.Comm, clock: Clock) -> None:
         self._comm, self.clock = comm, clock
 
-    def kernel(self, source: str) -> ctypes.CDLL:
+    def kernel(self, source: str) -> Library:
+        source = f"{kernel_source('kernels.h')}\n{source}"
         portable = os.environ.get("FHN_DOLFINX_PORTABLE") and platform.machine() == "x86_64"
         with self.clock("setup"):
             for target in _TARGETS if portable else [TARGET]:
                 on_root(self._comm, functools.partial(_library, source, target))
             with collectively(self._comm):
-                return ctypes.CDLL(str(_library(source, TARGET)))
+                return Library(_library(source, TARGET))

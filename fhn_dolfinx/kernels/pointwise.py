@@ -1,25 +1,18 @@
-"""Values of a program at many points, compiled."""
-
-from collections.abc import Callable, Mapping, Sequence
+"""A routine of a program at many points, compiled."""
 
 import numpy as np
-import sympy
 
-from ..formulas.program import Program, Value
+from ..model.rates import Function, Parameters, Routine
+from .binding import kernel_source
 from .c_text import CFunctions, c_sizes
-from .compiler import Compiler, addresses, c_function, kernel_source
+from .compiler import Compiler
 
 DOUBLE_LANES = "typedef double real;\n" + kernel_source("lanes.h", "formulas.h")
 
 
 class Pointwise:
-    def __init__(
-        self,
-        compiler: Compiler,
-        program: Program,
-        inputs: Sequence[Value],
-        outputs: Sequence[Value],
-    ) -> None:
+    def __init__(self, compiler: Compiler, routine: Routine) -> None:
+        program, inputs, outputs = routine
         self._functions, self._outputs = CFunctions(program), len(outputs)
         source = [
             c_sizes(INPUTS=len(inputs), OUTPUTS=len(outputs)),
@@ -27,16 +20,16 @@ class Pointwise:
             self._functions.write("formulas", inputs, outputs),
             kernel_source("pointwise.c"),
         ]
-        self._evaluate = c_function(compiler.kernel("\n".join(source)), "evaluate", "lppp")
+        self._library = compiler.kernel("\n".join(source))
 
-    def given(self, parameters: Mapping[sympy.Symbol, float]) -> Callable[[np.ndarray], np.ndarray]:
-        """The function from (inputs, points) to (outputs, points)."""
+    def given(self, parameters: Parameters) -> Function:
+        """The equal of `Routine.interpreted`."""
         constants = self._functions.constants(parameters)
 
         def evaluate(inputs: np.ndarray) -> np.ndarray:
             inputs = np.ascontiguousarray(inputs, float)
             outputs = np.empty((self._outputs, inputs.shape[1]))
-            self._evaluate(inputs.shape[1], *addresses(constants, inputs, outputs))
+            self._library.evaluate_formulas(inputs.shape[1], constants, inputs, outputs)
             return outputs
 
         return evaluate

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from ..space.metric import Metric
 from ..space.window import Window
+from .alignment import aligned_zeros
 from .batches import Kernel
+from .binding import kernel_source
 from .c_text import c_sizes
 from .cell_operator import reference_mass, stiffness_by_entry
-from .compiler import addresses, c_function, kernel_source
-from .operators import Operator, rough_source
-from .vectors import aligned_zeros
+from .operators import Operator
 
 type Arrays = dict[str, np.ndarray]
 
@@ -16,18 +17,16 @@ type Arrays = dict[str, np.ndarray]
 class SparseOperator(Operator):
     """Each rank's rows are sums over its own cells, in the format of sparse.c."""
 
-    def _kernels(
-        self, metric: np.ndarray, mean_metric: np.ndarray, measure: np.ndarray
-    ) -> tuple[Kernel, Kernel, np.ndarray]:
+    def _kernels(self, metric: Metric) -> tuple[Kernel, Kernel, np.ndarray]:
         space, builder = self._batches.space, self._batches.compiler
-        self._slice = self._rough_batches.lanes
+        self._slice = self._batches.single.lanes
         sizes = {
             "SLICE": self._slice,
             "DIM": space.domain.dimension,
             "COLLOCATED": space.collocated,
         }
         self._library = builder.kernel(f"{c_sizes(**sizes)}\n{kernel_source('assemble.c')}")
-        arrays = self._assembled(np.ascontiguousarray(mean_metric), np.ascontiguousarray(measure))
+        arrays = self._assembled(np.ascontiguousarray(metric.mean), metric.measure.copy())
 
         rows = np.arange(space.size)
         diagonal = arrays["starts"][rows // self._slice] + rows % self._slice
@@ -37,11 +36,16 @@ class SparseOperator(Operator):
             "ratio": stiffness / mass / (self.rate or 1),
         }
         unused = dict.fromkeys(jacobi, np.zeros(0))
-        exact = sizes, arrays | unused, kernel_source("sparse.c"), space.size
-        rough = sizes, self._in_units(arrays) | jacobi, rough_source("sparse.c"), space.size
+        exact = sizes, arrays | unused, kernel_source("sparse.c", "exact.c"), space.size
+        single = (
+            sizes,
+            self._in_units(arrays) | jacobi,
+            kernel_source("sparse.c", "krylov.c"),
+            space.size,
+        )
         return (
             Kernel.compiled(builder, np.float64, *exact),
-            Kernel.compiled(builder, np.float32, *rough),
+            Kernel.compiled(builder, np.float32, *single),
             np.ones(space.size),
         )
 
@@ -62,31 +66,24 @@ class SparseOperator(Operator):
     def _assembled(self, metric: np.ndarray, measure: np.ndarray) -> Arrays:
         batches, space = self._batches, self._batches.space
         dofs = np.ascontiguousarray(space.dofs[: len(measure)])
-        first = np.append(0, np.bincount(dofs.ravel(), minlength=space.size).cumsum())
-        around, cursors = np.empty(dofs.size, np.int32), first.copy()
-        c_function(self._library, "find_places", "lppp")(
-            len(dofs), *addresses(dofs, cursors, around)
-        )
-
         cells = measure, metric, reference_mass(batches).copy(), stiffness_by_entry(batches)
         entry_of, self._lengths = np.full((2, space.size), -1, np.int32)
-        links = addresses(dofs, first, around, entry_of, self._lengths)
-        assemble = c_function(self._library, "assemble", "l" + "p" * 13)
-        assemble(space.size, *links, *[0] * 8)
+        links = dofs, *batches.places_of_nodes(dofs), entry_of, self._lengths
+        self._library.assemble(space.size, *links, None, None, None, None, *cells)  # it counts
         arrays = self._empty(self._lengths)
-        assemble(space.size, *links, *addresses(*arrays.values(), *cells))
+        self._library.assemble(space.size, *links, *arrays.values(), *cells)
         return arrays
 
     def _restricted_kernels(self, window: Window) -> tuple[Kernel, Kernel]:
         lengths = self._lengths[window.nodes]
         arrays = self._empty(lengths)
         old = (self.exact.arrays[name] for name in arrays)
-        select = c_function(self._library, "select_rows", "l" + "p" * 11)
-        select(
-            window.size, *addresses(window.nodes, window.numbers, lengths, *old, *arrays.values())
-        )
-        jacobi = {name: self.rough.arrays[name][window.nodes] for name in ("inverse_mass", "ratio")}
+        rows = window.size, window.nodes, window.numbers, lengths
+        self._library.select_rows(*rows, *old, *arrays.values())
+        jacobi = {
+            name: self.single.arrays[name][window.nodes] for name in ("inverse_mass", "ratio")
+        }
         return (
             self.exact.with_arrays(arrays, window.size),
-            self.rough.with_arrays(self._in_units(arrays) | jacobi, window.size),
+            self.single.with_arrays(self._in_units(arrays) | jacobi, window.size),
         )

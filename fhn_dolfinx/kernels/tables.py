@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..formulas.program import Program, Value
-from .vectors import aligned
+from .alignment import aligned
 
-LOWEST, ROWS_PER_MILLIVOLT, TABLE_ROWS = -128, 4, 1024
+LOWEST, ROWS_PER_MILLIVOLT, TABLE_ROWS = -128, 4, 1024  # from −128 mV to 128 mV
 TOLERANCE = 1e-6  # of a function's size in its row. The usual sigmoids are 500 times better
 _ROUNDING = 1e-14  # of its usual size: the noise in one that is a difference, as 1 − sigmoid is
 _FITTED = (1 - np.cos((np.arange(4) + 0.5) * np.pi / 4)) / 2  # Chebyshev's points
-_CHECKED = np.array([0, 0.15, 0.5, 0.85, 1 - 1e-9])
+_CHECKED = np.array([0, 0.15, 0.5, 0.85, 1 - 1e-9])  # where the error of that fit has its extremes
 _CHEAP = ("input", "number", "Add", "Mul", "Where", "Less", "Equal", "Absolute")
 
 
@@ -61,12 +61,14 @@ def table_of(
     with np.errstate(all="ignore"):
         fitted, checked = at(_FITTED), at(_CHECKED)
         table = np.linalg.inv(np.vander(_FITTED, increasing=True)) @ fitted
-        errors = np.abs(np.vander(_CHECKED, 4, increasing=True) @ table - checked)
+        errors = np.abs(np.vander(_CHECKED, len(_FITTED), increasing=True) @ table - checked)
         sizes = np.abs(fitted).max(axis=1, keepdims=True)
-        # A function that passes through 0 is measured by its neighbours.
-        near = np.maximum(np.roll(sizes, 4, axis=0), np.roll(sizes, -4, axis=0))
-        turns = np.roll(fitted[:, :1], 4, axis=0) * np.roll(fitted[:, :1], -4, axis=0) < 0
+        # A function that passes through 0 is measured by its values a millivolt away.
+        shifts = (ROWS_PER_MILLIVOLT, -ROWS_PER_MILLIVOLT)
+        near = np.max([np.roll(sizes, shift, axis=0) for shift in shifts], axis=0)
+        turns = np.prod([np.roll(fitted[:, :1], shift, axis=0) for shift in shifts], axis=0) < 0
         sizes = np.where(turns, np.maximum(sizes, near), sizes)
-        allowed = TOLERANCE * sizes + _ROUNDING * np.quantile(sizes, 0.75, axis=0)
+        upper_quartile = np.quantile(sizes, 0.75, axis=0)
+        allowed = TOLERANCE * sizes + _ROUNDING * upper_quartile
         table[~(errors <= np.where(is_vital, allowed, np.inf)).all(axis=(1, 2))] = np.nan
     return aligned(np.pad(table, ((0, 0), (0, 0), (0, -table.shape[2] % lanes))))

@@ -1,1 +1,1 @@
-"""The kinetics that a case can name. Nothing here imports DOLFINx."""
+"""Kinetics: from presets and model files to rates at the nodes. Nothing here imports DOLFINx."""

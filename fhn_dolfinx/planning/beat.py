@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..system.nodal import Blocks
+from ..model.node_equations import Groups
 from .cell import KICK_RTOL, Cell, Course, Stretch, Values, jacobian
 from .wave import Firing, measured
 
@@ -63,7 +63,7 @@ def _loop_gains(slopes: np.ndarray, c: float) -> np.ndarray:
     return np.abs(passed_on * passed_on.T)
 
 
-def blocks_of(beats: Sequence[Beat], is_nodal: Sequence[bool], voltage: int) -> Blocks:
+def groups_of(beats: Sequence[Beat], is_nodal: Sequence[bool], voltage: int) -> Groups:
     """The states at the nodes that exchanges join; and the voltage with its fast gates."""
     exchanges = np.logical_or.reduce([beat.exchanges for beat in beats])
     joined = (exchanges & np.outer(is_nodal, is_nodal)) | np.eye(len(exchanges), dtype=bool)

@@ -1,6 +1,8 @@
-"""A short cable of the case's own kinetics, on which a trial run takes a few milliseconds."""
+"""A short cable of the case's own kinetics, on which a trial run takes a few milliseconds.
 
-import ctypes
+A plan takes thousands of steps on some hundred nodes. Only a loop in C makes that cost nothing.
+"""
+
 import functools
 from collections.abc import Mapping
 
@@ -11,9 +13,11 @@ import sympy
 from ..case.equations import Equations
 from ..formulas.symbolic import switches
 from ..geometry import shapes
-from ..kernels.compiler import Compiler, addresses, c_function, kernel_source
-from ..kernels.corrector import Corrector, Rates, Role
-from ..system.nodal import MILD_DECAY, Blocks
+from ..kernels.binding import kernel_source
+from ..kernels.compiler import Compiler
+from ..kernels.corrector import Corrector
+from ..model.node_equations import MILD_DECAY, Groups, NodeEquations, Role
+from ..model.rates import Rates
 
 
 @functools.cache
@@ -67,31 +71,24 @@ class Cable:
         equations: Equations,
         values: Mapping[sympy.Symbol, float],
         diffusion: np.ndarray,
-        blocks: Blocks = (),
+        groups: Groups = (),
     ) -> None:
         rates = tuple(formula.expression for formula in equations.reaction.values())
         fields = tuple(equations.fields.values())
-        roles = [
-            Role(symbol, True, symbol in rate.free_symbols, equations.diffuses(symbol.name))
+        roles = tuple(
+            Role(True, symbol in rate.free_symbols, equations.diffuses(symbol.name))
             for symbol, rate in zip(fields, rates, strict=True)
-        ]
-        # Where nothing varies in space, the run compiles the same text.
-        self._corrector = Corrector(
-            compiler,
-            Rates.of(rates, fields),
-            roles,
-            values,
-            voltage=equations.voltage,
-            blocks=blocks,
         )
+        # Where nothing varies in space, the run compiles the same text.
+        at_node = NodeEquations(Rates(rates, fields), roles, groups, equations.voltage)
+        self._corrector = Corrector(compiler, at_node, values)
         self.diffusion = diffusion
-        #: Fields without a mass that keep their values.
+        #: Fields that do not diffuse, and keep their values.
         self.held = np.zeros(len(fields), bool)
-        jumps = set(equations.jumps() if self._corrector.places_jumps else ())
+        jumps = set(at_node.jumps())
         self.jumps = [bool(jumps) and not jumps.isdisjoint(switches(rate)) for rate in rates]
-        self._has_mass = np.array([role.has_mass for role in roles])
-        library = compiler.kernel(kernel_source("corrector.h", "cable.c"))
-        self._run = c_function(library, "run", "ppllppplpp")
+        self._diffuses = np.array([role.in_block for role in roles])
+        self._library = compiler.kernel(kernel_source("cable.c"))
 
     def run(self, grid: Grid, state: np.ndarray, step: float, steps: int) -> np.ndarray:
         """All levels: (steps + 1, fields, nodes)."""
@@ -107,13 +104,11 @@ class Cable:
     ) -> np.ndarray:
         band, levels = mass.shape[1] // 2, np.empty((steps + 1, *state.shape))
         levels[0], work = state, np.zeros((2 * band + 8, *state.shape))
-        diffusion = np.where(self._has_mass, self.diffusion, np.where(self.held, -2.0, -1.0))
+        diffusion = np.where(self._diffuses, self.diffusion, np.where(self.held, -2.0, -1.0))
         arguments = self._corrector.arguments(state.shape[1])
         arguments.length, arguments.mild = step, MILD_DECAY[3]
-        kinetics = (
-            ctypes.cast(self._corrector.library.advance, ctypes.c_void_p),
-            ctypes.addressof(arguments),
+        kinetics, matrices = self._corrector.library.raw.advance, (mass, stiffness, diffusion)
+        self._library.run_cable(
+            kinetics, arguments, len(state), band, *matrices, steps, levels, work
         )
-        matrices = addresses(mass, stiffness, diffusion)
-        self._run(*kinetics, len(state), band, *matrices, steps, *addresses(levels, work))
         return levels

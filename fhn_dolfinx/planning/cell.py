@@ -15,7 +15,8 @@ from ..case.schema import Case
 from ..errors import RunError
 from ..formulas.symbolic import T, evaluate
 from ..kernels.compiler import Compiler
-from ..kernels.corrector import Rates
+from ..kernels.pointwise import Pointwise
+from ..model.rates import Rates
 
 type Function = Callable[[float, np.ndarray], np.ndarray]  # of the time and the state
 type Values = Mapping[sympy.Symbol, float]  # of every parameter and coordinate
@@ -51,7 +52,9 @@ class Course(NamedTuple):
 class Cell:
     def __init__(self, case: Case, equations: Equations, compiler: Compiler) -> None:
         expressions = tuple(formula.expression for formula in equations.reaction.values())
-        self._rates = Rates.of(expressions, tuple(equations.fields.values())).values(compiler)
+        self._rates = Pointwise(
+            compiler, Rates(expressions, tuple(equations.fields.values())).routine()
+        )
         self._sizes = np.abs(equations.rest_guess())
         self.row = list(equations.fields).index(main_field(case))
         with compiler.clock("setup"):

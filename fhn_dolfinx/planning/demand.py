@@ -56,7 +56,7 @@ class Demand:
         """The table's error, averaged over each kind of tissue. The worst kind counts."""
         return float((self._kinds @ error_at(lengths / degree, degree)).max())
 
-    def harmlessness(self, degree: int) -> float:
+    def error_ratio(self, degree: int) -> float:
         """The trials' error over what the steepness suggests. It is small at a mere kink."""
         outcomes = [outcome for (m, _), outcome in self._trials.items() if m == degree][-2:]
         return min(max((x.error / x.apparent for x in outcomes), default=1.0), 1.0)

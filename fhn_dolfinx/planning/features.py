@@ -17,7 +17,7 @@ from ..case.schema import Case
 from ..formulas.symbolic import COORDINATES, T, evaluate, has_jumps
 from ..kernels.compiler import Compiler
 from ..model.definition import VOLTAGE
-from ..system.nodal import Blocks
+from ..model.node_equations import Groups
 from ..system.sample import exchange
 from .beat import Beat
 from .cable import Cable
@@ -59,7 +59,7 @@ def features_of(
     compiler: Compiler,
     media: list[Medium],
     beats: list[Beat],
-    blocks: Blocks,
+    groups: Groups,
 ) -> list[Feature]:
     """A cell model in mV has a beat for each medium."""
     features = []
@@ -67,7 +67,7 @@ def features_of(
     if conducts and not case.model.manufactured and (beats or not _is_linear(equations)):
         states = _initial_states(equations, survey)
         for index, medium in enumerate(media):
-            tissue = _Medium(case, equations, survey, compiler, medium, blocks)
+            tissue = _Medium(case, equations, survey, compiler, medium, groups)
             if beats:
                 features += tissue.features_of_beat(beats[index])
             else:
@@ -121,14 +121,14 @@ class _Medium:
         survey: Survey,
         compiler: Compiler,
         medium: Medium,
-        blocks: Blocks,
+        groups: Groups,
     ) -> None:
         cells, example, self._values = medium
         self._case, self._equations, self._survey, self._cells = case, equations, survey, cells
         self._names = list(equations.fields)
         largest = {n: np.linalg.eigvalsh(x[example])[-1] for n, x in survey.diffusion.items()}
         diffusion = [largest.get(name, 0) for name in self._names]
-        self._cable = Cable(compiler, equations, self._values, np.array(diffusion, float), blocks)
+        self._cable = Cable(compiler, equations, self._values, np.array(diffusion, float), groups)
 
     def features_of_beat(self, beat: Beat) -> list[Feature]:
         """A cell model's front, if it carries one."""

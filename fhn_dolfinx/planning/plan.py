@@ -5,13 +5,12 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Case, gives
-from ..system.nodal import Blocks
 from .demand import Demand
 from .resolution import HOPELESS, RISE, remedy, spacing_for
 
 _TOLERATED = 1e-2  # without a word, on a mesh and a degree of the user's and with no accuracy given
-_ROUNDING = 1e-12
-_WRONG_UNITS = 0.1  # nodes across a front
+_ROUNDING = 1e-12  # no smaller error is promised
+_WRONG_UNITS = 0.1  # nodes across a front: so few mean that the mesh is in other units
 
 
 class Plan:
@@ -25,15 +24,9 @@ class Plan:
         self._keeps_degree = "mesh.cells" in chosen or case.space.quadrature_degree is not None
         self.front: dict[str, Any] | None = None
         self.expected_error: dict[str, Any] = {}
-        #: Fronts, and none that its far tail pulls: tissue ahead of them may take long steps.
-        self.has_pushed_fronts = False
-        self.eases_solves = False  # see `System.tolerance_at`
-        self.harmlessness = 1.0  # see `Demand`
+        self.error_ratio = 1.0  # see `Demand`
         self.warning: str | None = None
         self.upstroke_rate = 0.0  # see `Firing`; 0 if nothing fires
-        # Of a cell model in mV: see `System`.
-        self.blocks: Blocks = ()
-        self.typical: np.ndarray | None = None
 
     def as_dict(self) -> dict[str, Any]:
         return {"chosen": self.chosen, "front": self.front, "expected_error": self.expected_error}
@@ -55,7 +48,7 @@ class Plan:
             "nodes_across": nodes,
         }
         self.expected_error = {"space": max(error, _ROUNDING), "time": in_time}
-        self.harmlessness = front.harmlessness(self._degree)
+        self.error_ratio = front.error_ratio(self._degree)
         if error > self.limit:
             self.warning = (
                 f"the mesh is too coarse for the front of {field}: {nodes:.2g} nodes of degree "

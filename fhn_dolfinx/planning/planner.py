@@ -7,20 +7,22 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..case.backend import backend_of, petsc_options
 from ..case.equations import Equations
-from ..case.schema import Case, gives, open_keys
+from ..case.schema import PLANNED_KEYS, Case, gives, open_keys
+from ..case.settings import Settings
 from ..data.sources import Sources
 from ..kernels.compiler import Compiler
+from ..model.node_equations import Groups
 from ..parallel import on_root
 from ..process.clock import Clock
 from ..space.tissue import Tissue
 from ..system.initial import Start
-from ..system.nodal import Blocks
 from . import box, elements, steps
-from .beat import Beat, beat_of, blocks_of
+from .beat import Beat, beat_of, groups_of
 from .cell import Cell
 from .demand import Demand
-from .features import features_of
+from .features import Feature, features_of
 from .media import media_of
 from .memory import MemoryLimit
 from .pacing import paced_starts
@@ -33,10 +35,15 @@ type Choices = dict[str, Any]  # by dotted keys
 
 
 class Planner:
-    """Writes its choices into the case. Rank 0 plans, and all methods are collective."""
+    """Rank 0 plans, and all methods are collective."""
 
     def __init__(self, case: Case, equations: Equations, comm: MPI.Comm, clock: Clock) -> None:
-        self._case, self._equations, self._comm, self._clock = case, equations, comm, clock
+        tables = {key.split(".")[0] for key in PLANNED_KEYS}
+        #: A copy of the case, with the choices so far.
+        self.case = case = case.model_copy(
+            update={x: getattr(case, x).model_copy() for x in tables}
+        )
+        self._equations, self._comm, self._clock = equations, comm, clock
         self._compiler = Compiler(MPI.COMM_SELF, clock)
         self.memory = MemoryLimit(case, comm)
         self._chosen = [
@@ -47,57 +54,57 @@ class Planner:
         ]
         self._of_box: tuple[Survey, list[Demand]] | None = None
         self._beats: list[Beat] = []
-        self._blocks: Blocks = ()
+        self._groups: Groups = ()
 
     @functools.cached_property
     def _cell(self) -> Cell:
-        return Cell(self._case, self._equations, self._compiler)
+        return Cell(self.case, self._equations, self._compiler)
 
     def choose_cells(self, sources: Sources) -> None:
         """Of a box."""
         with self._clock("planning"):
             self.take(on_root(self._comm, lambda: self._box_choices(sources)))
 
-    def choose_rest(self, tissue: Tissue) -> Plan:
+    def choose_rest(self, tissue: Tissue) -> tuple[Settings, Plan]:
         """Once there is a mesh."""
         with self._clock("planning"):
             survey, domain = survey_of(tissue), tissue.domain
             mesh = survey, domain.shape, domain.global_cells, domain.bounding_box
-            choices, plan = on_root(self._comm, functools.partial(self._other_choices, *mesh))
+            choices, settings, plan = on_root(self._comm, lambda: self._other_choices(*mesh))
         self.take(choices)
-        self._case.accuracy = plan.accuracy  # so that it is recorded, given or not
-        return plan
+        self.case.accuracy = plan.accuracy  # so that it is recorded, given or not
+        return settings, plan
 
     def paced_starts(self, tissue: Tissue) -> list[Start]:
         with self._clock("planning"):
-            arguments = self._case, self._equations, survey_of(tissue)
+            arguments = self.case, self._equations, survey_of(tissue)
             return on_root(self._comm, lambda: paced_starts(*arguments, self._cell))
 
     def take(self, choices: Choices) -> None:
         """Those for keys that are still open."""
-        for key in choices.keys() & open_keys(self._case):
+        for key in choices.keys() & open_keys(self.case):
             table, name = key.split(".")
-            setattr(getattr(self._case, table), name, choices[key])
+            setattr(getattr(self.case, table), name, choices[key])
 
     def _demands(self, survey: Survey, shape: str) -> list[Demand]:
-        case, equations, media = self._case, self._equations, media_of(self._equations, survey)
+        case, equations, media = self.case, self._equations, media_of(self._equations, survey)
         if equations.voltage is not None:
             start = np.array(equations.rest_guess(), float)
             step = case.time.step or case.time.max_step
             self._beats = [beat_of(self._cell, medium.values, start, step) for medium in media]
-            self._blocks = blocks_of(
+            self._groups = groups_of(
                 self._beats, [not equations.diffuses(n) for n in case.fields], self._cell.row
             )
-        arguments = survey, self._compiler, media, self._beats, self._blocks
+        arguments = survey, self._compiler, media, self._beats, self._groups
         features = features_of(case, equations, *arguments)
-        if self._case.time.method == "leapfrog":  # its steps would not follow finer cells
+        if self.case.time.method == "leapfrog":  # its steps would not follow finer cells
             features = [feature for feature in features if feature.kind == "front"]
-        in_box = self._case.mesh.box is not None
+        in_box = self.case.mesh.box is not None
         demands = (Demand(feature, survey, shape, in_box=in_box) for feature in features)
         return [demand for demand in demands if demand.cells.any()]
 
     def _box_choices(self, sources: Sources) -> Choices:
-        case, equations = self._case, self._equations
+        case, equations = self.case, self._equations
         corners = case.mesh.scale * np.array(case.mesh.box)
         shape = TENSOR_CELLS[corners.shape[1]]
         if gives(case.mesh, "cell_type"):
@@ -122,8 +129,8 @@ class Planner:
 
     def _other_choices(
         self, survey: Survey, shape: str, cells: int, corners: np.ndarray
-    ) -> tuple[Choices, Plan]:
-        case, equations, edges = self._case, self._equations, survey.edges
+    ) -> tuple[Choices, Settings, Plan]:
+        case, equations, edges = self.case, self._equations, survey.edges
         if self._of_box:  # its features are known, and its cells are all alike
             (survey, demands), edges = self._of_box, edges[0]
         else:
@@ -153,16 +160,31 @@ class Planner:
         firings = [feature.firing for feature in features if feature.firing]
         firings += [beat.firing for beat in self._beats if beat.firing]
         plan.upstroke_rate = min((firing.rate for firing in firings), default=0.0)
-        if reaction == "diagonal":
-            plan.blocks = self._blocks
-            if any(beat.firing for beat in self._beats):
-                scales = np.max([beat.scales for beat in self._beats], axis=0)
-                plan.typical = np.maximum(scales, _LEAST_SCALE)
         if fronts := [demand for demand in demands if demand.feature.kind == "front"]:
-            plan.has_pushed_fronts = not any(feature.invades for feature in features)
-            plan.eases_solves = case.time.tolerance is not None
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(
                 fronts[np.argmax(errors)], edges, max(errors), steps.error(tolerance, features)
             )
-        return choices, plan
+        self.take(choices)
+        return choices, self._settings(features), plan
+
+    def _settings(self, features: list[Feature]) -> Settings:
+        """Once no key is open."""
+        case, space, sizes = self.case, self.case.space, None
+        is_diagonal = case.time.reaction == "diagonal"
+        if is_diagonal and any(beat.firing for beat in self._beats):
+            largest = np.max([beat.scales for beat in self._beats], axis=0)
+            sizes = tuple(np.maximum(largest, _LEAST_SCALE).tolist())
+        has_fronts = any(feature.kind == "front" for feature in features)
+        return Settings(
+            **space.model_dump(exclude={"reaction"}),
+            has_nodal_reaction=space.reaction == "nodal" or space.collocation == "lobatto",
+            **case.time.model_dump(),
+            backend=backend_of(case),
+            solver_tolerance=float(case.solver.tolerance or 0),
+            petsc_options=petsc_options(case),
+            has_fronts=has_fronts,
+            has_pushed_fronts=has_fronts and not any(feature.invades for feature in features),
+            groups=self._groups if is_diagonal else (),
+            sizes=sizes,
+        )

@@ -35,7 +35,7 @@ class Watch:
         self._top_modes = top_modes(domain.shape, space.degree)
         self._conducting = {}
         with collectively(space.comm):
-            for field in filter(lambda field: field.diffuses, system.fields):
+            for field in filter(lambda field: field.diffuses, system.unknowns):
                 along, _ = Diffusivity(tissue, field.name).along_and_across(
                     domain.centre, slice(domain.owned_cells)
                 )
@@ -55,24 +55,21 @@ class Watch:
         if memory["steps"] % _EVERY and t < end and t - memory["t"] < end / _LEAST_LOOKS:
             return
         # While a stimulus starts a wave, its edge is steeper than the wave will be.
-        if not (self._plan.front and self._system.sources.is_stimulating):
+        if not (self._plan.front and self._system.loads.is_stimulating):
             self._look(step.state, t - memory["t"])
         memory["t"] = t
         self._warn_once(still_to_come=end - t)
 
     def _look(self, state: np.ndarray, duration: float) -> None:
         memory = self.memory
-        extents = self._system.combiner.extents(state, state)
-        for field in self._system.fields:
+        extents = self._system.norms.extents(state, state)
+        for field in self._system.unknowns:
             if field.diffuses:
                 low, high = extents.lowest[field.row], extents.highest[field.row]
                 seen = [low, high, *memory["extremes"].get(field.name, ())]
                 memory["extremes"][field.name] = min(seen), max(seen)
-                height = max(seen) - min(seen)
-                if (
-                    self._system.typical is not None
-                ):  # a cell model's front has the height of a beat
-                    height = max(height, self._system.typical[field.row] / 2)
+                # A cell model's front has at least half the height of its beat.
+                height = max(max(seen) - min(seen), field.scale / 2)
                 if high - low > max(_ACTIVE * height, _NOISE * extents.peaks[field.row]):
                     share = self._share(state[field.row], self._conducting[field.name], height)
                     level = steepness(share, self._system.space.degree)
@@ -98,7 +95,7 @@ class Watch:
             return None
         name = max(spacings, key=lambda name: spacings[name])
         error = float(error_at(spacings[name], self._system.space.degree))
-        error *= self._plan.harmlessness
+        error *= self._plan.error_ratio
         return {
             "field": name,
             "nodes_across_front": RISE / spacings[name],

@@ -1,1 +1,1 @@
-"""PETSc: the solves of one field, and those of the block corrector."""
+"""The solvers of the corrector: the plain one in `assembled.py`, and its faster equals."""

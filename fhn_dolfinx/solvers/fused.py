@@ -1,167 +1,123 @@
-"""A Krylov method for PETSc whose vector work is fused with the kernels, in single precision.
+"""Solving field by field on the kernels, without a matrix, while the mass dominates."""
 
-Each direction is made conjugate to the last one from the left. On a symmetric matrix that is CG.
-It also serves M D + cK, whose symmetric part is dominant while D changes little within a cell.
-"""
-
-import ctypes
 import math
 from collections.abc import Callable
-
-from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import BlowUpError
-from ..kernels.compiler import c_function
+from ..case.settings import PetscOptions, Settings
+from ..errors import BlowUpError, NotConvergedError
 from ..kernels.operators import Operator
-from ..kernels.vectors import aligned_zeros
-from ..space.window import Extent
-from .krylov import LARGEST, NEGLIGIBLE
+from ..space.discretisation import Discretisation
+from ..space.unknown import Rows, Unknown
+from ..space.window import Window
+from .fused_iteration import FusedIteration
+from .ksp import Ksp, shell_matrix
+from .refinement import refined
+from .solver import Convergence, CorrectorSolver, Matrix
 
-_VECTORS = ("relief", "r", "in", "y", "z", "w", "p", "q", "x")
-_STAGGER = 80  # entries between vectors, so that theirs do not compete for one set of the cache
-_STALLED = 10  # iterations, and a third of those so far, without a new least residual
-_MANY = 0.05  # of the nodes: if so many are strongly damped, the preconditioner is made for them
-_Reason = PETSc.KSP.ConvergedReason
-
-type Facets = Callable[[float, np.ndarray, np.ndarray], None]  # out += c × their terms
-
-
-class _Solve(ctypes.Structure):
-    """`struct solve` of krylov.c."""
-
-    _fields_ = (
-        ("data", ctypes.c_void_p),
-        *((name, ctypes.c_long) for name in ("count", "size", "owned", "damped")),
-        ("c", ctypes.c_double),
-        ("sums", ctypes.c_double * 4),
-        *((name, ctypes.c_void_p) for name in ("weights", *_VECTORS)),
-    )
+# Single precision solves with M to this tolerance. With K, its error grows by 1 + c γ m⁴/h².
+_SINGLE = 1e-6
+# By dimension: the c γ/h² beyond which a matrix is quicker at that tolerance, by measurement.
+_STIFFEST = {1: 0.5, 2: 0.5, 3: 200.0}
+_ADAPTIVE = 10  # times that in 2D with adaptive steps, where a factorisation serves few solves
 
 
-class _Method:
-    """The context of a KSP of PETSc's type "python"."""
-
-    def __init__(self, operator: Operator, extent: Extent, facets: Facets | None) -> None:
-        self._operator, self._extent, self._facets = operator, extent, facets
-        self.c = 0.0
-        self.damping: np.ndarray | None = None
-        self.tolerance, self.patience = 1.0, 0
-        rows = aligned_zeros(
-            (len(_VECTORS), extent.size // 1024 * 1024 + 1024 + _STAGGER), np.float32
-        )
-        self._vectors = dict(zip(_VECTORS, rows[:, : extent.size], strict=True))
-        rough = operator.rough
-        self._solve = _Solve(rough.data, rough.count, extent.size, extent.owned)
-        self._solve.weights = operator.weights.ctypes.data
-        for name, row in zip(_VECTORS, rows, strict=True):
-            setattr(self._solve, name, row.ctypes.data)
-        self._at, self._sums = (
-            ctypes.addressof(self._solve),
-            np.ctypeslib.as_array(self._solve.sums),
-        )
-        self._measure = c_function(rough.library, "measure", "pp")
-        self._begin = c_function(rough.library, "begin", "pdpp")
-        self._smooth = c_function(rough.library, "smooth", "p")
-        self._multiply = c_function(rough.library, "multiply", "p")
-        self._project = c_function(rough.library, "project", "pl")
-        self._update = c_function(rough.library, "update", "pldd")
-        self._finish = c_function(rough.library, "finish", "pdp")
-        self._is_parallel = extent.comm.size > 1
-
-    def _totals(self) -> list[float]:
-        if self._is_parallel:
-            self._extent.comm.Allreduce(MPI.IN_PLACE, self._sums)
-        return self._sums.tolist()
-
-    def solve(self, ksp: PETSc.KSP, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        load = rhs.array_r.ctypes.data
-        self._measure(self._at, load)
-        norm = math.sqrt(self._totals()[0])
-        if not NEGLIGIBLE < norm < LARGEST:
-            ksp.its = 0
-            ksp.reason = _Reason.CONVERGED_ATOL if norm <= NEGLIGIBLE else _Reason.DIVERGED_NANORINF
-            return
-        scale = 2.0 ** round(math.log2(norm))
-        self._solve.c = self.c * self._operator.rate
-        self._begin(
-            self._at, 1 / scale, load, None if self.damping is None else self.damping.ctypes.data
-        )
-        is_strong = self.damping is not None and self._totals()[0] > _MANY * rhs.size
-        relief = self._vectors["relief"] if is_strong and self._solve.damped else None
-        self._operator.prepare(self.c, is_fresh=is_strong, relief=relief)
-        ksp.its, ksp.reason = self._iterate((self.tolerance * norm / scale) ** 2)
-        self._finish(self._at, scale / self._operator.unit, solution.array_w.ctypes.data)
-
-    def _iterate(self, goal: float) -> tuple[int, int]:
-        at, halo, vectors = self._at, self._extent.halo, self._vectors
-        energy, least, progress = math.inf, math.inf, 0
-        for done in range(1, self.patience + 1):
-            if self._is_parallel:
-                halo.update(vectors["in"])
-            self._smooth(at)
-            if self._is_parallel:
-                halo.combine(vectors["y"])
-            self._multiply(at)
-            if self._facets:
-                self._facets(self.c / self._operator.unit, vectors["z"], vectors["w"])
-            if self._is_parallel:
-                halo.gather(vectors["w"])
-            self._project(at, done == 1)
-            zr, zw, pw, zq = self._totals()
-            beta = pw / energy
-            energy = zw - beta * zq  # of the new direction
-            if not 0 < energy < math.inf:
-                return done, _Reason.DIVERGED_BREAKDOWN
-            self._update(at, done == 1, zr / energy, beta)
-            squares = self._totals()[0]
-            if squares <= goal:
-                return done, _Reason.CONVERGED_RTOL
-            if squares < least:
-                least, progress = squares, done
-            elif done > _STALLED + 1.5 * progress:
-                break
-        return done, _Reason.DIVERGED_DTOL
+def stiffest(space: Discretisation, settings: Settings) -> float:
+    """Iterations grow with the root of c γ/h², and with the digits that a solve must gain."""
+    dimension, digits = space.domain.dimension, math.log(settings.solver_tolerance, _SINGLE)
+    limit = _STIFFEST[dimension] * (_ADAPTIVE if settings.tolerance and dimension == 2 else 1)
+    return min(limit / min(digits, 1) ** 2, _STIFFEST[3])
 
 
-class FusedSolver:
-    """Solves from a zero guess, on the nodes that are not fixed. All methods are collective."""
+class FusedSolver(CorrectorSolver):
+    """Of one field. Beyond the `longest` c, or where it fails, the plain solver takes over."""
 
-    def __init__(self, operator: Operator, extent: Extent, facets: Facets | None = None) -> None:
-        self._method = _Method(operator, extent, facets)
-        sizes = extent.owned, extent.comm.allreduce(extent.owned)
-        # It gives the KSP its layout. The method multiplies by itself.
-        self._matrix = PETSc.Mat().createConstantDiagonal([sizes] * 2, 1.0, extent.comm)
-        self._solution, self._rhs = self._matrix.createVecs()
-        self._ksp = PETSc.KSP().createPython(self._method, extent.comm)
-        self._ksp.setOperators(self._matrix)
-        self._ksp.pc.setType("none")
-        self.iterations = self.solves = 0
+    def __init__(
+        self,
+        unknown: Unknown,
+        operator: Operator,
+        rest: PETSc.Mat | None = None,
+        longest: float = math.inf,
+        plain: Callable[[], CorrectorSolver] | None = None,
+        monitors: PetscOptions | None = None,
+    ) -> None:
+        """`rest` is the part of K from the terms that have no kernel."""
+        self.unknowns, self._row, self._monitors = [unknown], unknown.row, monitors or {}
+        self._operator, self._longest, self._plain = operator, longest, plain
+        self._extent = extent = operator.extent
+        self._rest = _MatrixProduct(rest) if rest else None
+        self._iteration = FusedIteration(operator, self._rest, is_watched=bool(monitors))
+        matrix = shell_matrix(extent.comm, extent.owned, self._product)
+        self._ksp = Ksp(matrix, {}, self._monitors, method=self._iteration)
+        self.longest_restricted = 0 if rest else longest
 
-    def solve(
-        self, c: float, rhs: np.ndarray, damping: np.ndarray | None, tolerance: float, patience: int
-    ) -> np.ndarray | None:
-        """(M damping + cK)⁻¹ rhs, valid until the next solve; None if it does not converge."""
-        method = self._method
-        method.c, method.damping, method.tolerance, method.patience = (
-            c,
-            damping,
-            tolerance,
-            patience,
-        )
-        self._rhs.placeArray(rhs)
-        self._ksp.solve(self._rhs, self._solution)
-        self._rhs.resetArray()
-        self.solves += 1
-        self.iterations += self._ksp.its
-        reason = self._ksp.reason
-        if reason == _Reason.DIVERGED_NANORINF:
-            raise BlowUpError
-        return self._solution.array_r if reason > 0 else None
+    def restricted(self, window: Window | None, fixed: np.ndarray) -> CorrectorSolver:
+        operator = self._operator.restricted(window, fixed)
+        return FusedSolver(self.unknowns[0], operator, monitors=self._monitors)
 
     def destroy(self) -> None:
-        """On several ranks, PETSc would keep its objects until all ranks clean up together."""
-        for part in (self._ksp, self._matrix, self._solution, self._rhs):
-            part.destroy()
+        self._ksp.destroy()
+
+    def multiply(self, massed: Rows, c: float, diffused: Rows, out: Rows) -> None:
+        row = self._row
+        self._operator.apply(massed[row], c, diffused[row], out[row])
+        if self._rest:
+            self._rest(c, diffused[row], out[row])
+
+    def _product(self, x: np.ndarray, y: np.ndarray) -> None:
+        """With the matrix of the present solve, in double precision and on owned entries."""
+        row, halo, scale = self._row, self._extent.halo, self._iteration.mass_scale
+        source, target = np.zeros((2, self._extent.size))
+        source[: len(x)] = x
+        halo.update(source)
+        massed = source if scale is None else scale * source
+        self.multiply({row: massed}, self._iteration.c, {row: source}, {row: target})
+        halo.gather(target)
+        np.multiply(target[: len(y)], self._operator.weights[: len(y)] > 0, out=y)
+
+    def solve(self, matrix: Matrix, rhs: Rows, out: Rows, rtol: float) -> Convergence:
+        load = rhs[self._row][: self._extent.owned]
+        # Tissue that waits for its first stimulus takes long steps, but needs no matrix for them.
+        if self._plain and matrix.c > self._longest and self._extent.comm.allreduce(load.any()):
+            return self._plain().solve(matrix, rhs, out, rtol)
+        try:
+            solution, convergence = self._solve(matrix, load, rtol)
+        except NotConvergedError as error:
+            if self._plain is None:  # in a window: a shorter step is easier to solve for
+                raise BlowUpError from error
+            if self._ksp.ksp.reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+                self._longest = matrix.c / 2  # slivers are far stiffer than the mean cell
+            return self._plain().solve(matrix, rhs, out, rtol)
+        out[self._row][: len(load)] += solution
+        return convergence
+
+    def _solve(
+        self, matrix: Matrix, load: np.ndarray, rtol: float
+    ) -> tuple[np.ndarray, Convergence]:
+        operator, iteration = self._operator, self._iteration
+        iteration.c, iteration.mass_scale = matrix.c, matrix.mass_scale.get(self._row)
+        if rtol > _SINGLE * (1 + matrix.c * operator.rate * operator.degree**4):
+            return self._ksp.solve(load, rtol)
+        load = load * (operator.weights[: len(load)] > 0)
+        return refined(self._extent.comm, self._round, self._product, load, rtol)
+
+    def _round(self, residual: np.ndarray, rtol: float) -> tuple[np.ndarray, Convergence]:
+        """It aims at half of what is asked, which leaves the rest for rounding."""
+        return self._ksp.solve(residual, max(rtol, _SINGLE) / 2)
+
+    def check_options(self, matrix: Matrix) -> None:
+        self._ksp.check_options()
+
+
+class _MatrixProduct:
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._matrix, (self._x, self._y) = matrix, matrix.createVecs()
+
+    def __call__(self, c: float, x: np.ndarray, out: np.ndarray) -> None:
+        """out += c × matrix × x, in the owned entries."""
+        owned = self._x.local_size
+        self._x.array_w[:] = x[:owned]
+        self._matrix.mult(self._x, self._y)
+        out[:owned] += c * self._y.array_r

@@ -1,1 +1,1 @@
-"""The mathematics: collocation, UFL forms, boundary conditions and tissue."""
+"""The discretisation in space: elements, collocation, tissue, and what forms are made of."""

@@ -1,4 +1,4 @@
-"""Matrices and vectors from UFL forms."""
+"""Block matrices from UFL forms. A rank has its own rows of the first block, then of the next."""
 
 import dolfinx
 import numpy as np
@@ -7,45 +7,64 @@ from petsc4py import PETSc
 
 from .discretisation import Discretisation
 
-_ROUNDING = 1e-15  # of a row's largest entry
+type Blocks = list[list[ufl.Form | None]]
+
+_ROUNDING = 1e-15  # of a row's largest entry: a few units in the last place
 
 
-def assemble_matrix(space: Discretisation, form: ufl.Form) -> PETSc.Mat:
+class FormMatrix:
+    """A matrix that is assembled again whenever the coefficients of its forms have changed."""
+
+    def __init__(self, space: Discretisation, blocks: Blocks) -> None:
+        self._forms, model = _assembled(space, blocks)
+        self.matrix = _on_our_communicator(space, model, *model.getValuesCSR())
+        numbering = model.getLGMap()
+        own = PETSc.LGMap().create(numbering[0].indices, comm=space.comm)
+        self.matrix.setLGMap(own, own)
+        for part in (*numbering, model):
+            part.destroy()
+
+    def assemble(self) -> None:
+        from dolfinx.fem import petsc  # slow to load
+
+        self.matrix.zeroEntries()
+        petsc.assemble_matrix(self.matrix, self._forms)
+        self.matrix.assemble()
+
+
+def assemble_matrix(space: Discretisation, blocks: Blocks) -> PETSc.Mat:
     """Without the zeros of which Lobatto matrices and terms on facets are full."""
-    from dolfinx.fem import petsc  # slow to load
-
-    matrix = petsc.assemble_matrix(space.compiled(form))
-    matrix.assemble()
-    starts, columns, values = matrix.getValuesCSR()
-    rows = np.repeat(np.arange(space.owned), np.diff(starts))
-    largest = np.zeros(space.owned)
+    _, model = _assembled(space, blocks)
+    starts, columns, values = model.getValuesCSR()
+    count = len(starts) - 1
+    rows, largest = np.repeat(np.arange(count), np.diff(starts)), np.zeros(count)
     np.maximum.at(largest, rows, np.abs(values))
     keep = np.abs(values) > _ROUNDING * largest[rows]
-    starts = np.r_[0, np.bincount(rows[keep], minlength=space.owned).cumsum()].astype(starts.dtype)
-    sizes = matrix.getSizes()
-    matrix.destroy()
-    matrix = PETSc.Mat().createAIJ(
-        sizes, csr=(starts, columns[keep], values[keep]), comm=space.comm
-    )
+    starts = np.r_[0, np.bincount(rows[keep], minlength=count).cumsum()].astype(starts.dtype)
+    matrix = _on_our_communicator(space, model, starts, columns[keep], values[keep])
+    model.destroy()
     # Rounding may keep an entry and drop its mirror image, and PETSc's orderings crash on that.
     widen(matrix, matrix.transpose(PETSc.Mat()))
     return matrix
 
 
-def block_matrix(space: Discretisation, forms: list[list[dolfinx.fem.Form | None]]) -> PETSc.Mat:
-    """With room for these forms, and on our communicator: PETSc frees nothing on the mesh's own."""
+def _assembled(space: Discretisation, blocks: Blocks) -> tuple[list, PETSc.Mat]:
     from dolfinx.fem import petsc  # slow to load
 
-    model = petsc.assemble_matrix(forms)
-    model.assemble()
-    matrix = PETSc.Mat().createAIJ(model.getSizes(), csr=model.getValuesCSR(), comm=space.comm)
-    numbering = model.getLGMap()
-    own = PETSc.LGMap().create(numbering[0].indices, comm=space.comm)
-    matrix.setLGMap(own, own)
-    matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-    for part in (*numbering, model):
-        part.destroy()
-    return matrix
+    def compiled(form: ufl.Form | None) -> dolfinx.fem.Form | None:
+        if isinstance(form, ufl.Form):
+            return space.compiled(form)
+        return None if form is None else dolfinx.fem.form(form)  # a zero, which needs no compiler
+
+    forms = [list(map(compiled, row)) for row in blocks]
+    matrix = petsc.assemble_matrix(forms)
+    matrix.assemble()
+    return forms, matrix
+
+
+def _on_our_communicator(space: Discretisation, model: PETSc.Mat, *csr: np.ndarray) -> PETSc.Mat:
+    """On the mesh's own communicator, PETSc would never free it."""
+    return PETSc.Mat().createAIJ(model.getSizes(), csr=csr, comm=space.comm)
 
 
 def widen(matrix: PETSc.Mat, other: PETSc.Mat) -> None:
@@ -53,27 +72,3 @@ def widen(matrix: PETSc.Mat, other: PETSc.Mat) -> None:
     zeros = other.duplicate()
     matrix.axpy(1.0, zeros, PETSc.Mat.Structure.DIFFERENT)  # PETSc skips a factor of 0
     zeros.destroy()
-
-
-def fix_rows(matrix: PETSc.Mat, local_rows: np.ndarray, diagonal: float) -> None:
-    rows = (matrix.getOwnershipRange()[0] + local_rows).astype(PETSc.IntType)
-    matrix.zeroRowsColumns(rows, diagonal)
-
-
-class FormLoad:
-    """The vector of a linear form, with its ghosts not yet gathered."""
-
-    def __init__(
-        self, space: Discretisation, form: ufl.Form, time: dolfinx.fem.Constant | None
-    ) -> None:
-        """`time` is None if the form does not depend on it."""
-        self._form, self._time = space.compiled(form), time
-        self._vector = np.zeros(space.size)
-        dolfinx.fem.assemble_vector(self._vector, self._form)
-
-    def add(self, out: np.ndarray, scale: float, t: float) -> None:
-        if self._time is not None:
-            self._time.value = t
-            self._vector[:] = 0
-            dolfinx.fem.assemble_vector(self._vector, self._form)
-        out += scale * self._vector

@@ -96,9 +96,7 @@ class Dirichlet:
             within = np.zeros(space.size)
             within[space.dofs[cell[:, None], closures[side]]] = 1
             last_patch[space.halo.combine(within) > 0] = index
-        self.exists = bool(patches)
         self.nodes = np.flatnonzero(last_patch >= 0)
-        self.owned_nodes = self.nodes[self.nodes < space.owned]
         self._values = np.empty(len(self.nodes))
         self._unsteady = []
         needed = tissue.equations.needed_by(*(patch.formula for patch in patches))

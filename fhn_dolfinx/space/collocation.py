@@ -8,7 +8,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from ..case.schema import Space
+from ..case.settings import Settings
 from ..errors import InputError
 from ..geometry.shapes import DIMENSION, vertices
 
@@ -33,20 +33,20 @@ def gauss(shape: str, degree: int) -> Rule:
     return Rule(points, weights, {"quadrature_degree": degree})
 
 
-def collocation_rule(shape: str, space: Space) -> Rule:
-    if space.collocation == "gauss":
-        return gauss(shape, space.quadrature_degree or 2 * space.degree)
-    if shape in _LAST_SYMMETRIC_RULE and space.degree == 1:
+def collocation_rule(shape: str, settings: Settings) -> Rule:
+    if settings.collocation == "gauss":
+        return gauss(shape, settings.quadrature_degree or 2 * settings.degree)
+    if shape in _LAST_SYMMETRIC_RULE and settings.degree == 1:
         corners = vertices(shape)
         weights = np.full(len(corners), 1 / math.factorial(len(corners)))
         return Rule(corners, weights, {"quadrature_degree": 1, "quadrature_rule": "vertex"})
     if shape in _LAST_SYMMETRIC_RULE:
         raise InputError(
-            f'space.collocation: "lobatto" has no rule of degree {space.degree} on a {shape}. Use '
-            '"gauss", space.degree = 1, or a mesh of quadrilaterals or hexahedra (for a box, '
+            f'space.collocation: "lobatto" has no rule of degree {settings.degree} on a {shape}. '
+            'Use "gauss", space.degree = 1, or a mesh of quadrilaterals or hexahedra (for a box, '
             'mesh.cell_type = "quadrilateral").'
         )
-    return _product(shape, 2 * space.degree - 1, basix.QuadratureType.gll, "GLL")
+    return _product(shape, 2 * settings.degree - 1, basix.QuadratureType.gll, "GLL")
 
 
 def _product(shape: str, degree: int, kind: basix.QuadratureType, name: str) -> Rule:

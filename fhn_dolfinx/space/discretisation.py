@@ -8,8 +8,8 @@ import dolfinx
 import numpy as np
 import ufl
 
-from ..case.schema import Space
-from ..geometry.domain import Domain
+from ..case.settings import Settings
+from ..geometry.domain import Domain, measures
 from ..geometry.halo import Halo
 from ..geometry.locality import along_a_curve
 from ..geometry.periodic import twins
@@ -22,14 +22,14 @@ from .numbering import global_numbers, renumbered
 class Discretisation:
     """A vector has `size` entries on this rank: its `owned` nodes, then its ghosts."""
 
-    def __init__(self, domain: Domain, table: Space, clock: Clock) -> None:
+    def __init__(self, domain: Domain, settings: Settings, clock: Clock) -> None:
         self.domain, self.comm = domain, domain.comm
-        self.degree, self.gradient_penalty = table.degree, table.gradient_penalty
-        self.collocated = table.collocation == "lobatto"
-        self.rule = collocation_rule(domain.shape, table)
+        self.degree = settings.degree
+        self.collocated = settings.collocation == "lobatto"
+        self.rule = collocation_rule(domain.shape, settings)
         self.clock = clock
         element = basix.ufl.element(
-            "Lagrange", domain.shape, table.degree, basix.LagrangeVariant.gll_warped
+            "Lagrange", domain.shape, settings.degree, basix.LagrangeVariant.gll_warped
         )
         self.element = element.basix_element
         #: The owned cells, in the order in which kernels take them.
@@ -68,6 +68,22 @@ class Discretisation:
     def compiled(self, form: ufl.Form) -> dolfinx.fem.Form:
         with self.clock("setup"):
             return compiled_form(form, self.comm)
+
+    @cached_property
+    def measures(self) -> np.ndarray:
+        """|J| at the collocation points of each owned cell, or once if it is constant there."""
+        domain = self.domain
+        points = domain.centre if domain.affine else self.rule.points
+        values = np.empty((domain.owned_cells, len(points)))
+        for cells in domain.chunks(len(points)):
+            values[cells] = measures(domain.jacobians(points, cells))
+        return values
+
+    @cached_property
+    def unit(self) -> float:
+        """A power of two near the mean size of a cell, and so of the entries of M. Collective."""
+        mean = self.comm.allreduce(self.measures[:, 0].sum()) / self.domain.global_cells
+        return 2.0 ** round(np.log2(mean))
 
     @cached_property
     def coordinates(self) -> np.ndarray:

@@ -1,60 +1,14 @@
-"""Telling an unstable scheme from a solution that grows, and saying why a run blew up."""
-
-from typing import Any
+"""Saying why a run blew up, and what to do about it."""
 
 import numpy as np
 
 from ..case.bounds import bounds_in
 from ..case.schema import Case
-from ..errors import BlowUpError
+from ..errors import LARGEST
 from ..formulas.symbolic import T
-from ..solvers.krylov import LARGEST
-from ..system.fields import Field
+from ..space.unknown import Unknown
 from ..system.system import System
 from .history import History
-
-_BLOW_UP = 1e9  # times a field's size when it last grew smoothly
-_ROUGH = 0.999  # second difference over peak: below 1 for steady growth, above for a sawtooth
-
-
-class Growth:
-    """Fixed steps have no error to watch. A field may grow at will, but not in a sawtooth."""
-
-    def __init__(self, system: System, memory: dict[str, Any]) -> None:
-        self._system, self._memory = system, memory
-
-    def check(self, history: History) -> None:
-        if self._system.typical is not None:
-            return self._check_cells(history, self._system.typical)
-        memory, peaks = self._memory, self._system.peaks(history[0])
-        if not peaks.max() < LARGEST:
-            raise BlowUpError
-        if "trusted" not in memory:
-            memory.update(trusted=peaks.tolist(), seen=peaks.tolist(), rough=[False] * len(peaks))
-        grown = np.flatnonzero(peaks > 2 * np.array(memory["seen"]))
-        if len(grown) == 0 or len(history) < 2:
-            return
-        # With two levels, a sawtooth shows as a change that exceeds the peak.
-        earlier = [0, 2, -1] if len(history) > 2 else [0, 1]
-        bends = history.distances(earlier, history[0]).largest
-        for row in grown:
-            is_rough = bool(bends[row] > _ROUGH * peaks[row])
-            if not (is_rough and memory["rough"][row]):  # a single jump is a switch, not a sawtooth
-                memory["trusted"][row] = peaks[row]
-            elif peaks[row] > _BLOW_UP * memory["trusted"][row]:
-                raise BlowUpError
-            memory["seen"][row], memory["rough"][row] = peaks[row], is_rough
-
-    def _check_cells(self, history: History, typical: np.ndarray) -> None:
-        """A cell model's sizes are known, and its corrector has measured most of its states."""
-        system = self._system
-        rows, sizes = (
-            [f.row for f in system.fields if f.has_mass],
-            system.kinetics.errors.copy(),
-        )
-        sizes[rows] = history.distances_of(rows, (), history[0])
-        if (system.combiner.largest(sizes) > _BLOW_UP * np.maximum(typical, 1)).any():
-            raise BlowUpError
 
 
 def remedy_for_fixed_steps(case: Case) -> str:
@@ -71,9 +25,9 @@ def remedy_for_fixed_steps(case: Case) -> str:
 
 def cause_with_adaptive_steps(case: Case, system: System, history: History) -> str:
     """Their error is controlled: either the equations run away, or the mesh has misled them."""
-    lowest, highest, change = system.combiner.extents(history[0], history[len(history) - 1])
+    lowest, highest, change = system.norms.extents(history[0], history[len(history) - 1])
     peaks = np.maximum(highest, -lowest)
-    field = system.fields[int(np.argmax(change / np.where(peaks > 0, peaks, 1)))]
+    field = system.unknowns[int(np.argmax(change / np.where(peaks > 0, peaks, 1)))]
     sign = 1 if highest[field.row] >= -lowest[field.row] else -1
     value = sign * peaks[field.row]
     if (barrier := _barrier(case, system, field, sign)) is None:
@@ -90,9 +44,9 @@ def cause_with_adaptive_steps(case: Case, system: System, history: History) -> s
     )
 
 
-def _barrier(case: Case, system: System, field: Field, sign: int) -> float | None:
+def _barrier(case: Case, system: System, field: Unknown, sign: int) -> float | None:
     """A value that the maximum principle keeps the field from passing, if we can show one."""
-    equations = system.equations
+    equations = system.context.equations
     driven = field.name in equations.source or any(s.field == field.name for s in case.stimulus)
     driven |= any(
         field.name in {*entry.value, *entry.flux, *entry.robin} for entry in case.boundary
@@ -104,7 +58,8 @@ def _barrier(case: Case, system: System, field: Field, sign: int) -> float | Non
     # Whatever the other fields do.
     others = dict.fromkeys([T, *equations.fields.values()], (-LARGEST, LARGEST))
     for barrier in (level, 0.0) if sign * level < 0 else (level,):
-        push = bounds_in(equations, field.rate, box, others | {field.symbol: (barrier, barrier)})
+        at_barrier = others | {equations.fields[field.name]: (barrier, barrier)}
+        push = bounds_in(equations, equations.reaction[field.name], box, at_barrier)
         if np.isfinite(barrier) and sign * push[sign > 0] <= 0:
             return barrier
     return None

@@ -2,16 +2,19 @@
 
 import bisect
 import math
+import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from ..case.schema import Stimulus, Time
+from ..case.schema import Stimulus
+from ..case.settings import Settings
 
-_SLACK = 1e-9  # of a step: rounding must not add one
+SLACK = 1e-9  # of a step: more than the rounding of a sum of steps, which must not add one
+ULPS = 4  # of a time: what rounding makes of a sum, a product and their difference
 
 
 def same_time(a: float, b: float) -> bool:
-    return abs(a - b) <= 2e-15 * max(abs(a), abs(b))
+    return abs(a - b) <= 2 * ULPS * sys.float_info.epsilon * max(abs(a), abs(b))
 
 
 @dataclass(frozen=True)
@@ -48,18 +51,18 @@ def segments(stimuli: Sequence[Stimulus], end: float) -> Iterator[Segment]:
 class Grid:
     """Steps 0..count − 1 cross [start, end]: at least `fewest`, and none longer than asked."""
 
-    def __init__(self, time: Time, start: float, end: float, fewest: int) -> None:
+    def __init__(self, time: Settings, start: float, end: float, fewest: int) -> None:
         self._start, self._end = start, end
         self.paired = time.intervals is not None  # the exponential grid's intervals have two steps
         if time.intervals is None:
             assert time.step is not None
-            slack = _SLACK + 4 * math.ulp(end) / time.step
+            slack = SLACK + ULPS * math.ulp(end) / time.step
             self.count = max(fewest, math.ceil((end - start) / time.step - slack))
         else:
             # On the paper's grid t = T (e^s − 1)/(e − 1), the levels are uniform in s.
             self._base = start + time.end / (math.e - 1)
             self._span = math.log1p((end - start) / self._base)
-            self.count = 2 * max(-(-fewest // 2), math.ceil(time.intervals * self._span - _SLACK))
+            self.count = 2 * max(-(-fewest // 2), math.ceil(time.intervals * self._span - SLACK))
 
     def _elapsed(self, index: int) -> float:
         if not self.paired:
@@ -82,6 +85,6 @@ class Grid:
         """The number of steps after which the time is `t`, if there is one."""
         near = bisect.bisect(range(self.count + 1), t, key=self.time)
         for index in (near - 1, min(near, self.count)):
-            if abs(self.time(index) - t) <= _SLACK * self.size(0) + 4 * math.ulp(t):
+            if abs(self.time(index) - t) <= SLACK * self.size(0) + ULPS * math.ulp(t):
                 return index
         return None

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Sequence
 
+ROUNDING = 2e-14  # of a field's size: the noise in a sixth difference, whose weights add up to 64
+
 
 def value_weights(nodes: Sequence[float], at: float) -> list[float]:
     """The weights of the levels in their interpolant's value."""

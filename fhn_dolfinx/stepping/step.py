@@ -49,7 +49,7 @@ class Step:
         if weights and nodes is not None:
             return np.array([np.tensordot(weights, self.levels(row, nodes), 1) for row in rows])
         if weights:
-            return self.history.combined(weights, rows)
+            return np.array([self.history.combined(weights, row) for row in rows])
         if nodes is not None:
             return np.array([self.state[row].take(nodes) for row in rows])
         return self.state if rows == list(range(len(self.state))) else self.state[rows]

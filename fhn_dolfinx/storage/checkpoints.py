@@ -20,11 +20,12 @@ from ..space.discretisation import Discretisation
 from .files import drafting, synchronise
 from .identity import LABELS, space_identity
 from .layout import Layout
+from .migration import ARRAYS, migrated_controller
 from .record import flattened
 from .slabs import new_file, read_slabs, reserve, write_slabs
 
 CHECKPOINT = "checkpoint.h5"
-CHECKPOINT_FORMAT = 2
+CHECKPOINT_FORMAT = 3
 _SEAL = b"\nfhn-dolfinx crc32 %08x\n"
 
 type Nodal = dict[str, np.ndarray]  # arrays whose last axis runs over the nodes
@@ -116,6 +117,9 @@ class Checkpoint:
                 for name, array in arrays.items()
             }
             note = json.loads(file["note"][()].tobytes())
+            if file.attrs["format"] < 3:
+                note["driver"]["controller"] = migrated_controller(note["driver"]["controller"])
+                places = {ARRAYS.get(name, name): place for name, place in places.items()}
             return note | {"format": int(file.attrs["format"])}, places
 
     def differences(self, identity: dict[str, Any], at_default: Collection[str] = ()) -> list[str]:

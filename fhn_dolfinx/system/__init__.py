@@ -1,1 +1,1 @@
-"""One object for each field, and the system that joins them."""
+"""The unknowns, the terms and the kinetics of a case, joined into one system of ODEs."""

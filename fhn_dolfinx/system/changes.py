@@ -14,8 +14,8 @@ from ..errors import InputError, located, suggestion, warn
 from ..parallel import collectively
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
-from .fields import Field
-from .initial import project
+from ..space.unknown import Unknown
+from .projection import project
 from .system import System
 
 
@@ -23,22 +23,22 @@ def changed_state(
     system: System, tissue: Tissue, state: np.ndarray, t: float, changes: Mapping[str, Any]
 ) -> np.ndarray:
     """Formulas see the fields as they were. Collective."""
-    fields, new = {field.name: field for field in system.fields}, state.copy()
-    if len({*system.comm.allgather(tuple(changes))}) > 1:
+    fields, new = {field.name: field for field in system.unknowns}, state.copy()
+    if len({*system.space.comm.allgather(tuple(changes))}) > 1:
         raise InputError("name the same fields on every rank.")
     for name, given in changes.items():
         if name not in fields:
             raise InputError(f'no field "{name}". {suggestion(name, fields)}')
         values = new[fields[name].row]
         values[:] = _values(system, tissue, fields[name], given, state, t)
-        if system.comm.allreduce(not np.isfinite(values).all()):
+        if system.space.comm.allreduce(not np.isfinite(values).all()):
             raise InputError(f"{name}: it is NaN or infinite in places. Put numbers there.")
     system.impose(new, t)
     return new
 
 
 def _values(
-    system: System, tissue: Tissue, field: Field, given: Any, state: np.ndarray, t: float
+    system: System, tissue: Tissue, field: Unknown, given: Any, state: np.ndarray, t: float
 ) -> np.ndarray:
     space = system.space
     if _is_in(space, given):
@@ -50,7 +50,7 @@ def _values(
             formula = tissue.equations.of_state(
                 field.name, given if isinstance(given, str) else float(given)
             )
-        if formula.expression.free_symbols & {own.symbol for own in system.fields}:
+        if formula.expression.free_symbols & {*tissue.equations.fields.values()}:
             return _at_nodes(system, tissue, formula, state, t)
     else:
         with located(field.name):
@@ -59,8 +59,8 @@ def _values(
         symbol = sympy.Symbol(f"_{field.name}")
         tissue, formula = tissue.with_datum(symbol, datum), Formula(field.name, symbol)
     values = np.zeros(space.size)
-    if field.dirichlet.exists:
-        values[field.dirichlet.nodes] = field.dirichlet.values(t)
+    if field.constraint:
+        values[field.fixed] = field.constraint.values(t)
     project(system, tissue, field, formula, t, values)
     return values
 
@@ -96,10 +96,11 @@ def _at_nodes(
 ) -> np.ndarray:
     """Not projected, so that a node which the formula leaves alone keeps its value."""
     space, points = system.space, tissue.sided(system.space.element.points, formula)
-    used = [field for field in system.fields if field.symbol in formula.expression.free_symbols]
+    fields = zip(tissue.equations.fields.values(), state, strict=True)
+    used = {symbol: row for symbol, row in fields if symbol in formula.expression.free_symbols}
 
     def in_cells(cells: slice) -> np.ndarray:
-        known = {field.symbol: state[field.row][space.dofs[cells]] for field in used}
+        known = {symbol: row[space.dofs[cells]] for symbol, row in used.items()}
         return formula.values(tissue.values(points, cells, formula, t=t) | known)
 
     return space.averaged(tissue.tabulate(in_cells, (len(points),)))

@@ -1,57 +1,56 @@
 """F′ in a few cells, and what it says of each field's scale and of the time scales."""
 
-from collections.abc import Sequence
-
 from mpi4py import MPI
 
 import numpy as np
 
 from ..geometry.shapes import scrambled
+from ..model.kinetics import Kinetics
 from ..parallel import collectively, largest
 from ..space.diffusivity import Diffusivity
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
-from .fields import Field
-from .nodal import NodalKinetics
 
-_CELLS = 64  # about as many as a step on a small mesh costs
+_CELLS = 64  # their eigenvalues cost about as much as a step on a small mesh
 # A cell across which a field varies by more of its range lies in a front. Diffusion holds that
 # together, though the kinetics alone are unstable there.
 _FLAT = 0.1
-_WAVENUMBERS = np.geomspace(0.01, 1, 7)  # γ k² of the slowest diffusion, over the fastest rate
+# Turing's modes are sought at these γ k² of the slowest diffusion, over the fastest rate.
+_WAVENUMBERS = np.geomspace(0.01, 1, 7)
+_ROUNDING = 1e-12  # of a value, after some thousand operations
+# Of the fastest rate: what rounding makes of the real part of a conserved or neutral mode.
+_NEUTRAL = 1e-9
 
 
 class Sample:
     """The cells are the same on any number of ranks. All methods are collective."""
 
     def __init__(
-        self,
-        space: Discretisation,
-        tissue: Tissue,
-        fields: Sequence[Field],
-        kinetics: NodalKinetics,
+        self, space: Discretisation, tissue: Tissue, kinetics: Kinetics, coefficients: np.ndarray
     ) -> None:
-        self._comm, self._kinetics, self._fields = space.comm, kinetics, fields
+        """`coefficients` are those of the kinetics, at the nodes."""
+        self._comm, self._kinetics, fields = space.comm, kinetics, tissue.equations.fields
+        self._diffusing = sum(map(tissue.equations.diffuses, fields))
         domain = space.domain
         # The last node of a cell is the farthest inside it.
         nodes = space.dofs[: domain.owned_cells, -1]
-        lots = scrambled(domain.cell_numbers[: domain.owned_cells]) / 2.0**64
-        chosen = lots <= _CELLS / domain.global_cells
-        for values in kinetics.coefficients:  # a small region must not be missed
+        draws = scrambled(domain.cell_numbers[: domain.owned_cells]) / np.iinfo(np.uint64).max
+        chosen = draws <= _CELLS / domain.global_cells
+        for values in coefficients:  # a small region must not be missed
             for signed in (sign * values[nodes].astype(np.float32) for sign in (1, -1)):
                 tied = signed == largest(self._comm, signed)
-                chosen |= lots == largest(self._comm, lots[tied])
+                chosen |= draws == largest(self._comm, draws[tied])
         cells = np.flatnonzero(chosen)
         self._dofs = space.dofs[cells]
         self._diffusion = np.zeros((len(cells), len(fields)))
         with collectively(self._comm):
-            for field in fields:
-                along, _ = Diffusivity(tissue, field.name).along_and_across(domain.centre, cells)
-                self._diffusion[:, field.row] = along[:, 0]
+            for row, name in enumerate(fields):
+                along, _ = Diffusivity(tissue, name).along_and_across(domain.centre, cells)
+                self._diffusion[:, row] = along[:, 0]
 
     def jacobians(self, state: np.ndarray, t: float) -> np.ndarray:
         """Of this rank's cells: (cells, rates, fields). What is not finite is left out."""
-        jacobians = self._kinetics.jacobians(state, t, self._dofs[:, -1])
+        jacobians = self._kinetics.jacobians(t, state, self._dofs[:, -1])
         return np.where(np.isfinite(jacobians), jacobians, 0)
 
     def lie_apart_from(self, numbers: np.ndarray) -> np.ndarray:
@@ -75,18 +74,17 @@ class Sample:
         eigenvalues = np.linalg.eigvals(jacobians)
         fastest = np.abs(eigenvalues).max(axis=1, initial=0)
         variation = np.ptp(state[:, self._dofs], axis=2).T
-        rounding = 1e-12 * np.abs(state[:, self._dofs[:, -1]]).T
+        rounding = _ROUNDING * np.abs(state[:, self._dofs[:, -1]]).T
         flat = ((variation <= _FLAT * ranges + rounding) | (self._diffusion == 0)).all(axis=1)
         modes = [eigenvalues[flat]]
-        if sum(field.diffuses for field in self._fields) > 1:  # Turing's modes need diffusion
+        if self._diffusing > 1:  # Turing's modes need diffusion
             diffusion = self._diffusion[flat]
             slowest = np.where(diffusion > 0, diffusion, np.inf).min(axis=1, keepdims=True)
             losses = (fastest[flat, None] * diffusion / slowest)[..., None] * np.eye(len(state))
             modes += list(
                 np.linalg.eigvals(jacobians[flat] - np.multiply.outer(_WAVENUMBERS, losses))
             )
-        # A conserved quantity or a neutral oscillation has a real part of rounding's size.
-        growing = [np.abs(x[x.real > 1e-9 * fastest[flat, None]]) for x in modes]
+        growing = [np.abs(x[x.real > _NEUTRAL * fastest[flat, None]]) for x in modes]
         return largest(self._comm, fastest, 0), largest(self._comm, np.concatenate(growing), 0)
 
     def gains(self, jacobians: np.ndarray, c: float, *, has_diagonal: bool) -> tuple[float, float]:
@@ -104,7 +102,7 @@ def exchange(jacobians: np.ndarray, c: float) -> np.ndarray:
     Two fields in fast exchange have a large one: the diagonal alone then holds back their sum.
     """
     explicit = np.linalg.eigvals(_explicit_part(jacobians, c))
-    return np.abs(explicit) / np.maximum(np.abs(1 - explicit), 1e-12)
+    return np.abs(explicit) / np.maximum(np.abs(1 - explicit), _ROUNDING)
 
 
 def _decays(jacobians: np.ndarray) -> np.ndarray:

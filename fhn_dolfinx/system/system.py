@@ -1,228 +1,245 @@
-"""The discrete system M w′ = F(w) + S(t) − K w, as the time schemes see it."""
+"""The discrete system  M w′ = F(w, t) + S(t) − K w,  as the time schemes see it."""
 
-from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+import copy
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
 
 import numpy as np
 
-from ..case.schema import Case
-from ..kernels.compiler import Compiler, addresses
-from ..kernels.vectors import Combiner
-from ..solvers.block_solver import AssembledBlocks, BlockSolver, MatrixFreeBlocks
-from ..solvers.field_solver import FieldOperator
-from ..solvers.fused import FusedSolver
-from ..solvers.krylov import Krylov
-from ..space.discretisation import Discretisation
-from ..space.tissue import Tissue
-from .fields import Field, FieldMaker
-from .nodal import Blocks
-from .reaction import Reaction
+from ..case.settings import HIGHEST_ORDER, PetscOptions
+from ..errors import warn
+from ..model.kinetics import Kinetics
+from ..model.node_equations import Role
+from ..solvers.solver import Convergence, CorrectorSolver, Matrix
+from ..space.form_context import FormContext
+from ..space.norms import Levels, Weights
+from ..space.unknown import Constraint, Unknown
+from ..space.window import Extent, Window
+from ..terms.mass import Mass
+from ..terms.term import Term, Treatment
+from .backends import Forms
+from .loads import Loads
 from .sample import Sample
-from .sources import Sources
 
-_NEWTON_TOLERANCE = 1e-6
-_LOOSE, _LOOSEST = 0.01, 0.08  # tolerances that only the predictor sets, and not the accuracy
-_AS_THEY_ARE = np.eye(3)
+_SHORT = 1e-6
 
 
 class System:
-    """A state is an array (fields, nodes) whose ghosts are up to date.
+    """A state is an array (fields, nodes) whose ghosts are up to date. All methods are collective.
 
-    A load has the same shape, with contributions still in its ghosts; `solve` gathers them.
+    A load has the same shape, with contributions still in its ghosts. An ODE has M = 1.
     """
 
     def __init__(
         self,
-        case: Case,
-        space: Discretisation,
-        tissue: Tissue,
-        blocks: Blocks = (),
-        typical: np.ndarray | None = None,
-        *,
-        eases_solves: bool = False,
+        context: FormContext,
+        backend: Forms,
+        unknowns: Sequence[Unknown],
+        terms: Sequence[Term],
+        kinetics: Kinetics,
+        roles: Sequence[Role],
+        sample: Callable[[], Sample],
     ) -> None:
-        """For a cell model, the planner has found the `blocks` and each state's `typical` size."""
-        self.typical, self._tissue, self._eases_solves = typical, tissue, eases_solves
-        self.space, self.comm, self.equations = space, space.comm, tissue.equations
-        self.combiner = Combiner(Compiler(space.comm, space.clock), space.comm, space.owned)
-        self.names = list(case.fields)
-        self.implicit = case.time.reaction == "implicit"
-        self.tolerance, self._wishes = float(case.solver.tolerance or 0), case.solver.petsc
-        self._maker = maker = FieldMaker(case, space, tissue)
-        self.weak_form = maker.weak_form
-        self.fields = [maker.field(row, name) for row, name in enumerate(self.names)]
-        self._solvers = [(field, field.solver) for field in self.fields if field.solver]
-        self.reaction = Reaction(maker.batches, tissue, self.fields, blocks)
-        self.kinetics = self.reaction.at_nodes
-        self.sources = Sources(case, maker.batches, tissue, self.weak_form)
-        self._load = self.vector()
-
-    @cached_property
-    def sample(self) -> Sample:
-        return Sample(self.space, self._tissue, self.fields, self.kinetics)
-
-    def tolerance_at(self, order: int) -> float:
-        """Of a solve. Each order less halves what the next predictor makes of its leftovers."""
-        if not (self._eases_solves and _LOOSE <= self.tolerance <= _LOOSEST):
-            return self.tolerance
-        return min(self.tolerance * 2 ** (5 - order), _LOOSEST)
+        self.context, self.space, self.settings = context, context.space, context.settings
+        self.backend, self.unknowns, self.terms, self.kinetics = backend, unknowns, terms, kinetics
+        self.sample, self.roles = sample, roles
+        #: How the vectors are spread over the ranks: as the space's, or as a window's.
+        self.extent: Extent = context.space
+        self.norms = backend.norms()
+        self.loads = Loads(terms, backend.load, (len(unknowns), self.space.size))
+        self._block = [unknown for unknown in unknowns if unknown.in_block]
+        self.solver = backend.solver(self._block, terms, kinetics, self.settings.petsc_options)
+        self.is_nonlinear = any(term.treatment is Treatment.NEWTON for term in terms)
+        #: Of all solves of the corrector so far.
+        self.convergence = Convergence()
+        self._constraints = {x.row: x.constraint for x in unknowns if x.constraint}
+        self._load, kinetics.needs_extrapolated = self.vector(), self.loads.uses_fields
 
     def vector(self) -> np.ndarray:
-        return np.zeros((len(self.fields), self.space.size))
-
-    def operator(self, field: Field) -> FieldOperator:
-        """A field without a mass has none while it steps, and gets a new one here."""
-        if field.solver:
-            return field.solver.operator
-        return self._maker.operator(field.name, field.dirichlet)
-
-    @property
-    def diffusion_rate(self) -> float:
-        """How fast the quickest field diffuses across a cell."""
-        return max((solver.operator.cells.rate for _, solver in self._solvers), default=0.0)
-
-    def correctors(self) -> list[Krylov | FusedSolver]:
-        owners = [self.blocks] if self.implicit else [solver for _, solver in self._solvers]
-        return [krylov for owner in owners for krylov in owner.solvers]
-
-    def check_options(self, c: float, state: np.ndarray) -> None:
-        if self._wishes and self.implicit:
-            self.blocks.prepare(c, state, 0.0, np.ones(len(state))).check_options()
-        elif self._wishes:
-            for _, solver in self._solvers:
-                solver.prepare(c).check_options()
-
-    def peaks(self, state: np.ndarray) -> np.ndarray:
-        """Each field's largest magnitude on any rank; infinite if it holds a NaN."""
-        return self.combiner.peaks(state)
-
-    def scales(self, c: float, t: float, state: np.ndarray, at_least: np.ndarray) -> np.ndarray:
-        """A positive size for each field, in its own units, for a step of about c from `state`."""
-        peaks = np.maximum(self.peaks(state), at_least)
-        if self.typical is not None:
-            return np.maximum(peaks, self.typical)
-        scales = self.sample.scales(self.sample.jacobians(state, t), c, peaks)
-        return np.where(scales > 0, scales, 1.0)  # nothing moves such a field
-
-    def impose(self, state: np.ndarray, t: float, gap: np.ndarray | None = None) -> None:
-        """Write the Dirichlet values into a state, keeping state + gap as it is."""
-        for field in self.fields:
-            if field.dirichlet.exists:
-                row, nodes, values = field.row, field.dirichlet.nodes, field.dirichlet.values(t)
-                if gap is not None:
-                    gap[row, nodes] += state[row, nodes] - values
-                state[row, nodes] = values
-
-    def linear_load(self, massed: np.ndarray, c: float, diffused: np.ndarray) -> np.ndarray:
-        """M massed − c K diffused, in an array that the next call reuses."""
-        for field in self.fields:
-            if not field.has_mass:
-                self._load[field.row] = massed[field.row]
-        return self._load_with_mass(massed, c, diffused)
-
-    def _load_with_mass(self, massed: np.ndarray, c: float, diffused: np.ndarray) -> np.ndarray:
-        for field, solver in self._solvers:
-            load = self._load[field.row]
-            load.fill(0)
-            solver.operator.add(massed[field.row], -c, diffused[field.row], load)
-        return self._load
-
-    def solve(
-        self, c: float, load: np.ndarray, state: np.ndarray, linearised_at: float | None = None
-    ) -> None:
-        """state += (M + cK)⁻¹ load. Given a time, J at `state` is taken from K."""
-        self._gather(load, self.fields)
-        if linearised_at is not None:
-            self._solve_blocks(c, load, state, linearised_at)
-            return
-        self._solve_fields(c, load, state, self.tolerance, damped=False)
-        for field in self.fields:
-            if not field.has_mass:
-                state[field.row] += load[field.row]
+        return np.zeros((len(self.unknowns), self.extent.size))
 
     def correct(
-        self, c: float, t: float, gap: np.ndarray, extrapolated: np.ndarray, state: np.ndarray
-    ) -> None:
-        """Solve M (w − state − gap) = c (F(extrapolated) + S(t) − K w) for w, in place of `state`.
-
-        A stiff field's rate also has the term −σ (w − extrapolated). With implicit reaction, this
-        is one Newton step from `extrapolated`.
-        """
-        self.advance(c, t, addresses(gap, extrapolated, state), _AS_THEY_ARE, state)
-
-    def advance(
         self,
         c: float,
         t: float,
-        levels: Sequence[int],
+        levels: Sequence[np.ndarray],
         weights: np.ndarray,
         state: np.ndarray,
-        order: int = 5,
+        order: int = HIGHEST_ORDER,
         length: float | None = None,
     ) -> None:
-        """`correct`, with its three arguments as sums of levels: see `NodalKinetics.advance`."""
-        kinetics = self.kinetics
-        if self.implicit:
+        """The corrector: solve  M (w − guess − gap) = c (F(e, t) + S(t) − K w)  into `state`.
+
+        The three rows of `weights` make the gap, the extrapolated state e and the guess from the
+        `levels`. Where the kinetics or a term are implicit, F also has its slope times w − e.
+        """
+        if self.is_nonlinear:  # Newton's step starts where it linearises
             gap, extrapolated, guess = weights
             weights = np.array([gap + guess - extrapolated, extrapolated, extrapolated])
-        kinetics.advance(c, t, levels, weights, state, order, length)
-        for field, _ in self._solvers:
-            if field.dirichlet.exists:
-                at, values = (field.row, field.dirichlet.nodes), field.dirichlet.values(t)
-                damping = kinetics.damping[at] if field.is_stiff else 1
-                kinetics.gap[at] += damping * (state[at] - values)
-                state[at] = values
-        load = self._load_with_mass(kinetics.gap, c, state)  # M serves the nodal rates too
-        if integrated := self.reaction.by_quadrature:
-            integrated.add(load, c, t, state if self.implicit else kinetics.extrapolated)
-        self.sources.add(load, c, t)
-        self._gather(load, [field for field, _ in self._solvers])
-        if self.implicit:
-            self._solve_blocks(c, load, state, t)
-        else:
-            self._solve_fields(c, load, state, self.tolerance_at(order), damped=True)
-        if any(field.dirichlet.exists and not field.has_mass for field in self.fields):
-            self.impose(state, t)
+        kinetics = self.kinetics
+        kinetics.correct(c, t, levels, weights, state, order, length)
+        stiff = (x.row for x in self._block if self.roles[x.row].is_stiff)
+        mass_scale = {row: kinetics.mass_scale[row] for row in stiff}
+        self.impose(state, t, kinetics.gap, mass_scale)
+        load = self._linear_load(kinetics.gap, c, state)
+        self.loads.add_reactions(load, c, t, state if self.is_nonlinear else kinetics.extrapolated)
+        self.loads.add_sources(load, c, t)
+        self._solve_block(self.solver, Matrix(c, mass_scale, t), load, state, order)
 
-    def _gather(self, load: np.ndarray, fields: Sequence[Field]) -> None:
-        for field in fields:
-            if field.has_mass:
-                self.space.halo.gather(load[field.row])
-            load[field.row, field.dirichlet.nodes] = 0
-
-    def _solve_fields(
-        self, c: float, load: np.ndarray, state: np.ndarray, tolerance: float, *, damped: bool
+    def impose(
+        self,
+        state: np.ndarray,
+        t: float,
+        gap: np.ndarray | None = None,
+        mass_scale: Mapping[int, np.ndarray] | None = None,
     ) -> None:
-        owned, dampings = self.space.owned, self.kinetics.damping
-        for field, solver in self._solvers:
-            damping = dampings[field.row] if damped and field.is_stiff else None
-            state[field.row, :owned] += solver.solve(c, load[field.row, :owned], damping, tolerance)
-            self.space.halo.update(state[field.row])
+        """Write the given values into a state. Keep D × state + gap as it is."""
+        for row, constraint in self._constraints.items():
+            nodes, values = constraint.nodes, constraint.values(t)
+            if gap is not None:
+                scale = mass_scale[row][nodes] if mass_scale and row in mass_scale else 1
+                gap[row, nodes] += scale * (state[row, nodes] - values)
+            state[row, nodes] = values
 
-    def _solve_blocks(self, c: float, load: np.ndarray, state: np.ndarray, t: float) -> None:
-        rhs = load[:, : self.space.owned]
-        masses = [self._maker.unit if field.has_mass else 1 for field in self.fields]
-        scales = self.scales(c, t, state, self.peaks(rhs) / masses)
-        state[:, : self.space.owned] += self.blocks.solve(c, state, t, scales, rhs)
-        for values in state:
-            self.space.halo.update(values)
+    def residual(
+        self,
+        massed: np.ndarray,
+        c: float,
+        diffused: np.ndarray,
+        reactions: Iterable[tuple[float, float, np.ndarray]],
+        sources: Iterable[tuple[float, float]],
+    ) -> np.ndarray:
+        """M massed − c K diffused + Σ scale F(w, t) + Σ scale S(t), valid until the next call.
+
+        `reactions` lists (scale, t, w), and `sources` lists (scale, t).
+        """
+        is_nodal, reactions = np.array([[x.has_nodal_rate] for x in self.roles]), list(reactions)
+        for scale, t, state in reactions if is_nodal.any() else ():
+            massed = massed + np.where(is_nodal, scale * self.kinetics.rates(t, state), 0)
+        self._load[:] = massed
+        load = self._linear_load(massed, c, diffused)
+        for reaction in reactions:
+            self.loads.add_reactions(load, *reaction)
+        for source in sources:
+            self.loads.add_sources(load, *source)
+        return load
+
+    def solve(
+        self, c: float, t: float, load: np.ndarray, state: np.ndarray, *, decaying: bool = False
+    ) -> None:
+        """state += (M D + c (K − J))⁻¹ load, with J at `state`. D is 1, or 1 + cσ if `decaying`."""
+        diagonal = 1 + c * self.kinetics.decays(t, state) if decaying else None
+        mass_scale = {}
+        for unknown in self.unknowns:
+            row, is_in_j = (
+                unknown.row,
+                self.is_nonlinear and not self.roles[unknown.row].has_nodal_rate,
+            )
+            if diagonal is not None and not is_in_j:
+                mass_scale[row] = diagonal[row]
+        solver = self.solver if c else self._mass_solver
+        self._solve_block(solver, Matrix(c, mass_scale, t), load, state, HIGHEST_ORDER)
+        for unknown in self.unknowns:
+            if not unknown.in_block:
+                load[unknown.row, unknown.fixed] = 0
+                state[unknown.row] += load[unknown.row] / mass_scale.get(unknown.row, 1)
+
+    def _linear_load(self, massed: np.ndarray, c: float, diffused: np.ndarray) -> np.ndarray:
+        """M massed − c K diffused, in the rows of the block system."""
+        for unknown in self._block:
+            self._load[unknown.row] = 0
+        self.solver.multiply(massed, -c, diffused, self._load)
+        return self._load
+
+    def _solve_block(
+        self,
+        solver: CorrectorSolver,
+        matrix: Matrix,
+        load: np.ndarray,
+        state: np.ndarray,
+        order: int,
+    ) -> None:
+        halo = self.extent.halo
+        for unknown in self._block:
+            halo.gather(load[unknown.row])
+        if self.is_nonlinear or solver.is_coupled:
+            moves = self.norms.peaks(load) / self.space.unit * [x.in_block for x in self.unknowns]
+            matrix = matrix._replace(
+                state=state, scales=self.scales(matrix.c, matrix.t, state, moves)
+            )
+        reached = solver.solve(matrix, load, state, self.settings.rtol(order))
+        self.convergence = self.convergence.and_then(reached)
+        for unknown in self._block:
+            halo.update(state[unknown.row])
 
     @cached_property
-    def blocks(self) -> BlockSolver:
-        solvers = [field.solver for field in self.fields]
-        kinetics = self.reaction.add_slopes, self.kinetics.damping_at
-        matrix_free = MatrixFreeBlocks(self.space, solvers, *kinetics, self._fixed())
-        if not self.implicit:  # only the Newton iteration of the start needs it
-            return BlockSolver(matrix_free, None, _NEWTON_TOLERANCE, {})
-        return BlockSolver(matrix_free, self.assembled_blocks, self.tolerance, self._wishes)
+    def _mass_solver(self) -> CorrectorSolver:
+        """The published predictor solves with M. Apart, neither solver loses its factorisation."""
+        return self.mass_solver(self._block, self.settings.petsc_options)
+
+    def mass_solver(
+        self, unknowns: Sequence[Unknown], petsc_options: PetscOptions
+    ) -> CorrectorSolver:
+        masses = [Mass(self.context, unknown.name) for unknown in unknowns]
+        return self.backend.solver(unknowns, masses, self.kinetics, petsc_options)
+
+    def check_options(self, state: np.ndarray) -> None:
+        """On the matrix of a step so short that nothing but the options can make it fail."""
+        c = _SHORT * (self.settings.step or self.settings.end)
+        if self.settings.petsc_options and not self._block:
+            warn("solver.petsc has no effect: every field is an ODE at the nodes.")
+        elif self.settings.petsc_options:
+            self.solver.check_options(Matrix(c, {}, 0.0, state, np.ones(len(state))))
+
+    def last_errors(self, weights: Weights, levels: Levels, state: np.ndarray) -> np.ndarray:
+        """Each field's distance from the guess of the last `correct`, which these levels make.
+
+        That call has measured the ODEs already, which spares a pass over a cell model's states.
+        """
+        errors = self.norms.largest(self.kinetics.errors.copy())
+        for row in (slice(unknown.row, unknown.row + 1) for unknown in self._block):
+            errors[row] = self.norms.distances([weights], [x[row] for x in levels], state[row])[0]
+        return errors
+
+    def scales(self, c: float, t: float, state: np.ndarray, at_least: np.ndarray) -> np.ndarray:
+        """A positive size for each field, in its own units, for a step of about c from `state`."""
+        scales = np.max(
+            [self.norms.peaks(state), at_least, [x.scale for x in self.unknowns]], axis=0
+        )
+        if not all(unknown.scale for unknown in self.unknowns):
+            scales = self.sample().scales(self.sample().jacobians(state, t), c, scales)
+        return np.where(scales > 0, scales, 1.0)  # nothing moves such a field
+
+    @cached_property
+    def diffusion_rates(self) -> tuple[float, np.ndarray]:
+        """How fast the quickest field diffuses across a cell: the mean, and each owned cell's."""
+        space, found = self.space, [np.zeros(self.space.domain.owned_cells)]
+        found += [rates for term in self.terms if (rates := term.cell_rates()) is not None]
+        means = space.comm.allreduce(np.sum(found, axis=1)) / space.domain.global_cells
+        return float(means.max()), found[means.argmax()]
 
     @property
-    def assembled_blocks(self) -> Callable[[], AssembledBlocks]:
-        """What makes them, if they are ever needed."""
-        parts = self.space, self.equations, self.weak_form, self._fixed(), self._maker.unit
-        return partial(AssembledBlocks, *parts)
+    def can_be_restricted(self) -> bool:
+        """Whether kernels do all its work, and nothing is imposed that changes in time."""
+        return (
+            self.loads.are_steady and not self._constraints and self.solver.longest_restricted > 0
+        )
 
-    def _fixed(self) -> np.ndarray:
-        """The Dirichlet nodes, as rows of the block system."""
-        owned = self.space.owned
-        return np.concatenate([f.row * owned + f.dirichlet.owned_nodes for f in self.fields])
+    @contextmanager
+    def restricted(
+        self, window: Window | None, fixed: np.ndarray, given: Mapping[int, Constraint]
+    ) -> Iterator["System"]:
+        """For `correct`, on a window or all nodes. `fixed` ones keep their guess, or are given."""
+        part = copy.copy(self)
+        part.solver, part.convergence = self.solver.restricted(window, fixed), Convergence()
+        part._constraints = dict(given)  # noqa: SLF001
+        if window:
+            part.extent, part.norms = window, self.norms.restricted(window.owned)
+            part.kinetics = self.kinetics.restricted(window.nodes, window.owned)
+            part.loads, part._load = self.loads.restricted(window.nodes), part.vector()  # noqa: SLF001
+        try:
+            yield part
+        finally:
+            self.convergence = self.convergence.and_then(part.convergence)
+            part.solver.destroy()

@@ -9,11 +9,6 @@ static void pad(const long *starts, long row, int *columns) {
   for (long at = AT(starts, row, 0); at < starts[row / SLICE + 1]; at += SLICE) columns[at] = row;
 }
 
-/* Lists the places in `dofs` of each node, from around[next[node]] on. */
-void find_places(long cells, const int *dofs, long *next, int *around) {
-  EACH(place, cells * CORNERS) around[next[dofs[place]]++] = place;
-}
-
 /* Counts each row's entries in `lengths`. Given `starts`, it also sums them. `entry_of` is all −1. */
 void assemble(long rows, const int *dofs, const long *first, const int *around, int *entry_of,
               int *lengths, const long *starts, int *columns, double *mass, double *stiffness,

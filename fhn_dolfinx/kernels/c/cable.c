@@ -10,11 +10,11 @@
 #define AFTER(j, i) for (long j = i + 1; j <= i + band && j < size; j++)
 
 /* LU of M D + cK, with the pivots inverted. It is near enough to definite to need no pivoting. */
-static void factorise(long size, long band, const double *mass, const double *damping, double c,
+static void factorise(long size, long band, const double *mass, const double *mass_scale, double c,
                       const double *stiffness, double *lu) {
   for (long i = 0; i < size; i++) {
     for (long j = i > band ? i - band : 0; j <= i + band && j < size; j++)
-      AT(lu, i, j) = AT(mass, i, j) * damping[j] + c * AT(stiffness, i, j);
+      AT(lu, i, j) = AT(mass, i, j) * mass_scale[j] + c * AT(stiffness, i, j);
     BEFORE(k, i) {
       const double factor = AT(lu, i, k) *= AT(lu, k, k);
       if (factor != 0) AFTER(j, k) AT(lu, i, j) -= factor * AT(lu, k, j);
@@ -50,15 +50,15 @@ static const double FORMULAS[3][7] = {
 };
 
 /* levels[steps + 1][fields][size] comes with the first. `work` holds 2 × band + 8 states. */
-void run(void (*advance)(struct step *), struct step *s, long fields, long band, const double *mass,
-         const double *stiffness, const double *diffusion, long steps, double *levels,
-         double *work) {
+void run_cable(void (*kinetics)(struct step *), struct step *s, long fields, long band,
+               const double *mass, const double *stiffness, const double *diffusion, long steps,
+               double *levels, double *work) {
   const long size = s->size, all = fields * size;
   double *previous = work, *factorised = work + 4 * all, *spare = work + 6 * all;
-  s->extrapolated = work + all, s->gap = work + 2 * all, s->damping = work + 3 * all;
+  s->extrapolated = work + all, s->gap = work + 2 * all, s->mass_scale = work + 3 * all;
   s->kinks = work + 5 * all, s->previous = previous, s->errors = spare;
   memcpy(previous, levels, all * sizeof *levels);
-  for (long p = 0; p < all; p++) s->damping[p] = 1;
+  for (long p = 0; p < all; p++) s->mass_scale[p] = 1;
   for (long n = 0; n < steps; n++) {
     const double *w = FORMULAS[n < 2 ? n : 2];
     s->count = s->needed = n < 2 ? n + 1 : 3, s->c = w[0] * s->length, s->t = (n + 1) * s->length;
@@ -68,17 +68,17 @@ void run(void (*advance)(struct step *), struct step *s, long fields, long band,
       s->weights[1][j] = s->weights[2][j] = w[4 + j];
     }
     s->state = levels + (n + 1) * all;
-    advance(s);
+    kinetics(s);
     memcpy(previous, s->extrapolated, all * sizeof *levels);
     for (long f = 0; f < fields; f++) {
       const long row = f * size;
       if (diffusion[f] == HELD) memcpy(s->state + row, s->levels[0] + row, size * sizeof *levels);
       if (diffusion[f] < 0) continue; /* it has no mass, and is finished */
-      const double c = s->c * diffusion[f], *damping = s->damping + row;
+      const double c = s->c * diffusion[f], *mass_scale = s->mass_scale + row;
       double *lu = spare + all + row * (2 * band + 1);
-      if (n < 3 || memcmp(factorised + row, damping, size * sizeof *levels)) {
-        memcpy(factorised + row, damping, size * sizeof *levels);
-        factorise(size, band, mass, damping, c, stiffness, lu);
+      if (n < 3 || memcmp(factorised + row, mass_scale, size * sizeof *levels)) {
+        memcpy(factorised + row, mass_scale, size * sizeof *levels);
+        factorise(size, band, mass, mass_scale, c, stiffness, lu);
       }
       diffuse(size, band, mass, c, stiffness, lu, s->gap + row, spare, s->state + row);
     }

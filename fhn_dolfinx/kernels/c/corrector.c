@@ -1,12 +1,12 @@
 /* The kinetics' part of a corrector, in one pass over the levels.
  *
  * Generated before this text, as functions of the FIELDS, the time and the COEFFICIENTS:
- *   correct      see corrector.py. It also takes c, `mild`, the gap, the guess and the COLUMNS
+ *   correct      see node_equations.py. It also takes c, `mild`, the gap, the guess and the COLUMNS
  *   columns      those, from the voltage alone
  *   conditions   the SWITCHES at which the rates jump
  *   rates        f
  *   slopes       F′ times a direction, which follows the other inputs
- * and, for each field, whether its rate `is_nodal`, whether it `is_stiff` and `has_mass`.
+ * and the tables `has_nodal_rate`, `is_stiff` and `in_block`. formula_kinetics.py is the same in NumPy.
  */
 #define INPUTS (FIELDS + 1 + COEFFICIENTS)
 #define GAP (INPUTS + 2)
@@ -14,9 +14,6 @@
 #define COLUMN (GUESS + FIELDS)
 
 #if SWITCHES
-#define BISECTIONS 24
-#define MOST_JUMPS 8 /* of one node in one step */
-
 /* The inputs at the share s of the way. The ends are exact. */
 INLINE void along(const lanes *from, const lanes *to, lanes s, lanes *in) {
   EACH(i, INPUTS) in[i] = choose(s == 1, to[i], from[i] + s * (to[i] - from[i]));
@@ -76,7 +73,7 @@ INLINE long place_jumps(const struct step *s, long p, long left, lanes *in) {
     find_jumps(s->constants, from, to, shift, kink);
     EACH(l, LANES) count += jumps[l] && p + l < s->owned;
   }
-  EACH(i, FIELDS) if (is_nodal[i]) {
+  EACH(i, FIELDS) if (has_nodal_rate[i]) {
     double *kinks = s->kinks + i * s->size + p;
     const lanes old = load_lanes(kinks, left);
     /* Faded kinks are dropped before they become subnormal, which is slow. */
@@ -114,7 +111,7 @@ INLINE void look_up(const struct step *s, lanes voltage, lanes *out) {
 INLINE void combine(const struct step *s, int count, long p, long left, lanes *in) {
   EACH(i, FIELDS) {
     lanes gap = {0}, extrapolated = {0}, guess = {0};
-    UNROLLED(j, count) if (j < count - 1 || has_mass[i] || s->needed == count) {
+    UNROLLED(j, count) if (j < count - 1 || in_block[i] || s->needed == count) {
       const double *level = s->levels[j] + i * s->size + p;
       const lanes value = load_lanes(level, left);
       gap += s->weights[0][j] * value;
@@ -125,14 +122,14 @@ INLINE void combine(const struct step *s, int count, long p, long left, lanes *i
   }
 }
 
-INLINE void finish(const struct step *s, long p, long left, const lanes *in, const lanes *out,
-                   mask *errors) {
+INLINE void store(const struct step *s, long p, long left, const lanes *in, const lanes *out,
+                  mask *errors) {
   _Pragma("GCC unroll 256") EACH(i, FIELDS) {
     const long at = i * s->size + p;
-    store_lanes(s->state + at, left, has_mass[i] ? in[GUESS + i] : out[i]);
-    if (has_mass[i]) store_lanes(s->gap + at, left, out[i]);
-    if (has_mass[i] && is_stiff[i]) store_lanes(s->damping + at, left, out[FIELDS + i]);
-    if (!has_mass[i]) { /* as integers, NaN is the largest */
+    store_lanes(s->state + at, left, in_block[i] ? in[GUESS + i] : out[i]);
+    if (in_block[i]) store_lanes(s->gap + at, left, out[i]);
+    if (in_block[i] && is_stiff[i]) store_lanes(s->mass_scale + at, left, out[FIELDS + i]);
+    if (!in_block[i]) { /* as integers, NaN is the largest */
       const mask error = (mask)absolute(out[i] - in[GUESS + i]);
       errors[i] = (mask)choose(error > errors[i], error, errors[i]);
     }
@@ -161,7 +158,7 @@ INLINE long advance_lanes(const struct step *s, long p, long left, mask *errors)
   look_up(s, in[VOLTAGE], in + COLUMN);
 #endif
   correct(in, s->constants, out, s, p);
-  finish(s, p, left, in, out, errors);
+  store(s, p, left, in, out, errors);
   return jumped;
 }
 

@@ -21,10 +21,10 @@ typedef unsigned words __attribute__((vector_size(REGISTER), aligned(REGISTER), 
  * From 0.8 to 0.9, the iterations on unstructured meshes are fewest, and half of those with 1. */
 #define COUPLING 0.87f
 
-/* What multiplies `unit_cell`. Given a `relief` for each node, a cell's c is multiplied by that. */
-INLINE void coefficients(const struct data *d, long batch, real c, const real *relief, lanes *out) {
+/* What multiplies `unit_cell`. Given an `inverse_scale` for each node, a cell's c is multiplied by that. */
+INLINE void coefficients(const struct data *d, long batch, real c, const real *inverse_scale, lanes *out) {
   const lanes *mean = (const lanes *)d->mean + batch * (ENTRIES + 1);
-  const lanes own_c = c * cell_relief(relief, d->dofs + batch * NODES * LANES);
+  const lanes own_c = c * cell_factor(inverse_scale, d->dofs + batch * NODES * LANES);
   UNROLLED(e, ENTRIES) out[e] = own_c * mean[e] * mean[ENTRIES];
   out[ENTRIES] = mean[ENTRIES];
 }
@@ -35,21 +35,21 @@ INLINE lanes entry(const struct data *d, const lanes *coefficient, int pair) {
   return sum;
 }
 
-static void sum_diagonals(const struct data *d, long batches, real c, const real *relief, real *sums) {
+static void sum_diagonals(const struct data *d, long batches, real c, const real *inverse_scale, real *sums) {
   for (long batch = 0; batch < batches; batch++) {
     lanes coefficient[ENTRIES + 1], diagonal[NODES];
-    coefficients(d, batch, c, relief, coefficient);
+    coefficients(d, batch, c, inverse_scale, coefficient);
     LOOP(i, NODES) diagonal[i] = entry(d, coefficient, PAIR(i, i));
     scatter(diagonal, d->dofs + batch * NODES * LANES, sums);
   }
 }
 
 /* Of the cell's matrix, divided by the shares on either side. */
-static void factorise(const struct data *d, long batches, real c, const real *relief,
+static void factorise(const struct data *d, long batches, real c, const real *inverse_scale,
                       const real *sums) {
   for (long batch = 0; batch < batches; batch++) {
     lanes coefficient[ENTRIES + 1], scale[NODES], own[PAIRS + 1];
-    coefficients(d, batch, c, relief, coefficient);
+    coefficients(d, batch, c, inverse_scale, coefficient);
     const __auto_type is_spare = coefficient[ENTRIES] == 0;
     coefficient[ENTRIES] -= __builtin_convertvector(is_spare, lanes); /* true is −1 */
     gather(sums, d->dofs + batch * NODES * LANES, scale);
@@ -73,7 +73,7 @@ static void factorise(const struct data *d, long batches, real c, const real *re
   }
 }
 
-static void precondition(const struct data *d, long batches, real c, const real *relief,
+static void precondition(const struct data *d, long batches, real c, const real *inverse_scale,
                          const real *residual, real *out) {
   for (long batch = 0; batch < batches; batch++) {
     const int *dofs = d->dofs + batch * NODES * LANES;
@@ -96,8 +96,8 @@ static void precondition(const struct data *d, long batches, real c, const real 
 }
 
 /* The two passes that make the factors. Between them, ranks add up their `sums`. */
-void prepare(const struct data *d, long batches, long is_second, double c, const real *relief,
+void prepare(const struct data *d, long batches, long is_second, double c, const real *inverse_scale,
              real *sums) {
-  if (is_second) factorise(d, batches, c, relief, sums);
-  else sum_diagonals(d, batches, c, relief, sums);
+  if (is_second) factorise(d, batches, c, inverse_scale, sums);
+  else sum_diagonals(d, batches, c, inverse_scale, sums);
 }

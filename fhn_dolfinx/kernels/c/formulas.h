@@ -15,6 +15,7 @@ SIMD double tanh(double), sinh(double), cosh(double), atan(double), erf(double);
 #define FORMULAS(name, ...) \
   void name(const lanes *restrict in, const double *restrict constants, lanes *restrict out, \
             ##__VA_ARGS__)
+#define VALUE __attribute__((unused)) const lanes /* a `choose` may repeat a comparison */
 #define ALIKE(x) ((x) - (lanes){0})
 
 typedef long mask __attribute__((vector_size(REGISTER), aligned(REGISTER), may_alias));

@@ -1,17 +1,19 @@
-/* The passes of an iteration for (M D + cK) x = b. It follows rough.c; fused.py has the method.
- * Ranks exchange ghosts and sums between passes. A node whose weight is 0 is fixed.
+/* The passes of an iteration for (M D + cK) x = b, in single precision: twice the lanes, and half
+ * the memory. It follows a text with `product` and `precondition`; fused_iteration.py has the method.
  */
-struct solve {
-  const struct data *data;
-  long count, size, owned, damped;
-  double c, sums[4];
-  const real *weights;
-  real *relief, *r, *in, *y, *z, *w, *p, *q, *x; /* 1/D; the residual; …; z = y/D; w = A z; q = A p */
-};
+#ifdef __SSE__
+/* Resting tissue is full of subnormal numbers, on which x86 is a hundred times slower. */
+#include <xmmintrin.h>
+#define FLUSH_SUBNORMALS const unsigned mode = _mm_getcsr(); _mm_setcsr(mode | 0x8040)
+#define KEEP_SUBNORMALS _mm_setcsr(mode)
+#else
+#define FLUSH_SUBNORMALS
+#define KEEP_SUBNORMALS
+#endif
 
 #define OWNED(i) for (long i = 0, n = s->owned; i < n; i++)
 #define LOCAL(i) for (long i = 0, n = s->size; i < n; i++)
-#define STRONG 3 /* a damping that a preconditioner should know of */
+#define STRONG 3 /* an entry of D that the preconditioner should know of */
 #define BLOCK 2048 /* entries, whose sum single precision can hold */
 #define BLOCKS(start, end) \
   for (long start = 0, end; end = start + BLOCK < s->owned ? start + BLOCK : s->owned, start < end; start = end)
@@ -27,39 +29,39 @@ void measure(struct solve *s, const double *restrict b) {
   s->sums[0] = squares;
 }
 
-/* It counts the nodes whose damping is strong. */
-void begin(struct solve *s, double scale, const double *restrict b, const double *restrict damping) {
+/* It counts the nodes whose entry of D is strong. */
+void begin(struct solve *s, double scale, const double *restrict b, const double *restrict mass_scale) {
   FLUSH_SUBNORMALS;
   const real *restrict weights = s->weights;
-  real *restrict r = s->r, *restrict in = s->in, *restrict relief = s->relief;
-  int damped = 0, strongly = 0;
+  real *restrict r = s->r, *restrict in = s->in, *restrict inverse_scale = s->inverse_scale;
+  int is_scaled = 0, strongly = 0;
   OWNED(i) {
     const real entry = scale * b[i];
     r[i] = weights[i] > 0 ? entry : 0, in[i] = r[i] * weights[i];
   }
-  if (damping) LOCAL(i) {
-    const real entry = damping[i], counted = weights[i] > 0 ? entry : 1;
-    relief[i] = 1 / counted, damped |= counted != 1;
+  if (mass_scale) LOCAL(i) {
+    const real entry = mass_scale[i], counted = weights[i] > 0 ? entry : 1;
+    inverse_scale[i] = 1 / counted, is_scaled |= counted != 1;
   }
-  if (damped) OWNED(i) strongly += relief[i] < 1.0f / STRONG;
-  s->damped = damped, s->sums[0] = strongly;
+  if (is_scaled) OWNED(i) strongly += inverse_scale[i] < 1.0f / STRONG;
+  s->is_scaled = is_scaled, s->sums[0] = strongly;
   KEEP_SUBNORMALS;
 }
 
 void smooth(struct solve *s) {
   FLUSH_SUBNORMALS;
   __builtin_memset(s->y, 0, s->size * sizeof(real));
-  precondition(s->data, s->count, s->c, s->damped ? s->relief : 0, s->in, s->y);
+  precondition(s->data, s->count, s->c, s->is_scaled ? s->inverse_scale : 0, s->in, s->y);
   KEEP_SUBNORMALS;
 }
 
 void multiply(struct solve *s) {
   FLUSH_SUBNORMALS;
-  const real *restrict weights = s->weights, *restrict relief = s->relief;
+  const real *restrict weights = s->weights, *restrict inverse_scale = s->inverse_scale;
   real *restrict y = s->y, *restrict z = s->z, *restrict w = s->w;
-  if (s->damped) LOCAL(i) y[i] *= weights[i], z[i] = y[i] * relief[i], w[i] = 0;
+  if (s->is_scaled) LOCAL(i) y[i] *= weights[i], z[i] = y[i] * inverse_scale[i], w[i] = 0;
   else LOCAL(i) z[i] = y[i] * weights[i], w[i] = 0;
-  apply(s->data, s->count, s->damped ? s->y : s->z, s->c, s->z, s->w);
+  product(s->data, s->count, s->is_scaled ? s->y : s->z, s->c, s->z, s->w);
   KEEP_SUBNORMALS;
 }
 

@@ -2,15 +2,15 @@
  * its matrix is nearly diagonal. The shares of the solutions are summed.
  *
  * A share is the cell's measure, over that of all cells around the node. The caller divides by the
- * latter. Given a `relief` for each node, a cell's c is multiplied by that.
+ * latter. Given an `inverse_scale` for each node, a cell's c is multiplied by that.
  */
-static void precondition(const struct data *d, long batches, real c, const real *relief,
+static void precondition(const struct data *d, long batches, real c, const real *inverse_scale,
                          const real *residual, real *out) {
   for (long batch = 0; batch < batches; batch++) {
     const int *dofs = d->dofs + batch * NODES * LANES;
     const lanes *mean = (const lanes *)d->mean + batch * (ENTRIES + 1);
     lanes nodal[NODES], modal[NODES], metric[ENTRIES];
-    const lanes own_c = c * cell_relief(relief, dofs);
+    const lanes own_c = c * cell_factor(inverse_scale, dofs);
     UNROLLED(e, ENTRIES) metric[e] = own_c * mean[e];
     gather(residual, dofs, nodal);
     transform(d->to_modes, AXIS_NODES, AXIS_NODES, nodal, modal);

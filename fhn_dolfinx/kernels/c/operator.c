@@ -23,18 +23,18 @@ INLINE void apply_metric(const struct data *d, long batch, real c, lanes flux[DI
 }
 
 /* For a preconditioner: what a factor at each node, if there is one, comes to in a cell. */
-INLINE lanes cell_relief(const real *relief, const int *dofs) {
+INLINE lanes cell_factor(const real *inverse_scale, const int *dofs) {
   lanes factor = 1 - (lanes){0};
-  if (relief) UNROLLED(l, LANES) {
-    const real first = relief[dofs[l]], last = relief[dofs[(NODES - 1) * LANES + l]];
+  if (inverse_scale) UNROLLED(l, LANES) {
+    const real first = inverse_scale[dofs[l]], last = inverse_scale[dofs[(NODES - 1) * LANES + l]];
     factor[l] = MAX(first, last);
   }
   return factor;
 }
 
 /* out += M massed + c K diffused */
-void apply(const struct data *d, long batches, const real *massed, real c,
-           const real *diffused, real *out) {
+static void product(const struct data *d, long batches, const real *massed, real c,
+                    const real *diffused, real *out) {
   for (long batch = 0; batch < batches; batch++) {
     const int *dofs = d->dofs + batch * NODES * LANES;
     lanes flux[DIM][GRADIENTS];

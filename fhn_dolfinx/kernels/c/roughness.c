@@ -1,15 +1,15 @@
 /* How far each node is from a polynomial in time, in errors that are allowed. It follows bits.h.
  *
  * weights[2][count] make two differences of the levels. For each, `out` takes the largest over the
- * fields. Given `nodes`, only those are measured. Up to `pardon` × kinks counts only by its `share`.
+ * fields. Given `nodes`, only those are measured. Up to `factor` × kinks counts only by its `share`.
  */
 #define CHUNK 512
 
 static inline __attribute__((always_inline)) void
 measure_chunk(int count, long start, long length, const long *nodes, const double *const *levels,
-              long offset, const double *weights, double scale, const double *kinks, double pardon,
+              long offset, const double *weights, double scale, const double *kinks, double factor,
               double share, long *restrict high, long *restrict low) {
-  const double *level[6];
+  const double *level[MOST_LEVELS];
   for (int j = 0; j < count; j++) level[j] = levels[j] + offset;
 #pragma omp simd
   for (long k = 0; k < length; k++) {
@@ -19,7 +19,7 @@ measure_chunk(int count, long start, long length, const long *nodes, const doubl
       a += weights[j] * level[j][p], b += weights[count + j] * level[j][p];
     a = __builtin_fabs(a), b = __builtin_fabs(b);
     if (kinks) {
-      const double let_go = pardon * kinks[offset + p];
+      const double let_go = factor * kinks[offset + p];
       a = a - let_go > share * a ? a - let_go : share * a;
       b = b - let_go > share * b ? b - let_go : share * b;
     }
@@ -29,18 +29,18 @@ measure_chunk(int count, long start, long length, const long *nodes, const doubl
 }
 
 #define CALL(c, nodes, kinks) \
-  measure_chunk(c, start, length, nodes, levels, f * size, weights, scales[f], kinks, pardon, share, high, low)
-#define COUNT(c) \
+  measure_chunk(c, start, length, nodes, levels, f * size, weights, scales[f], kinks, factor, share, high, low)
+#define MEASURE(c) \
   if (count == c) nodes ? CALL(c, nodes, 0) : kinks ? CALL(c, 0, kinks) : CALL(c, 0, 0);
 
 void roughness(long fields, long count, long size, long measured, const long *nodes,
                const double *const *levels, const double *weights, const double *scales,
-               const double *kinks, float *out, double pardon, double share) {
+               float *out, const double *kinks, double factor, double share) {
   for (long start = 0; start < measured; start += CHUNK) {
     const long length = measured - start < CHUNK ? measured - start : CHUNK;
     long high[CHUNK] = {0}, low[CHUNK] = {0};
     for (long f = 0; f < fields; f++) {
-      COUNT(2) COUNT(3) COUNT(4) COUNT(5) COUNT(6)
+      MEASURE(2) MEASURE(3) MEASURE(4) MEASURE(5) MEASURE(6)
     }
     for (long k = 0; k < length; k++) { /* a NaN becomes large */
       const double a = double_of(high[k]), b = double_of(low[k]);

@@ -1,0 +1,49 @@
+"""The kinetics of `model/formula_kinetics.py`, compiled into one pass over the levels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..model.formula_kinetics import FormulaKinetics
+from ..model.jumps import FADING
+from ..model.node_equations import MILD_DECAY
+from ..model.rates import Function, Routine
+from .binding import pointer
+from .compiler import Compiler
+from .corrector import Corrector
+from .pointwise import Pointwise
+
+
+class CompiledKinetics(FormulaKinetics):
+    def __init__(self, compiler: Compiler, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._compiler = compiler
+        self._corrector = Corrector(compiler, self._equations, self._parameters)
+
+    def _function(self, routine: Routine) -> Function:
+        return Pointwise(self._compiler, routine).given(self._parameters)
+
+    def correct(
+        self,
+        c: float,
+        t: float,
+        levels: Sequence[np.ndarray],
+        weights: np.ndarray,
+        state: np.ndarray,
+        order: int,
+        length: float | None,
+    ) -> None:
+        step, count = self._corrector.arguments(state.shape[1]), len(levels)
+        step.t, step.c, step.mild, step.owned = t, c, MILD_DECAY[order], self._owned
+        step.levels, step.weights, step.count = list(map(pointer, levels)), weights.tolist(), count
+        step.needed = count if self.needs_errors or length is None else min(count, order)
+        step.state, step.gap, step.mass_scale = map(pointer, (state, self.gap, self.mass_scale))
+        step.coefficients, step.errors = pointer(self._coefficients), pointer(self.errors)
+        if self.jumps or self.needs_extrapolated:
+            step.extrapolated = pointer(self.extrapolated)
+        if self.jumps and length:
+            step.previous, step.kinks = map(pointer, self.jumps)
+            step.length, step.fading = length, FADING
+        self._corrector.library.advance(step)
+        self.jumped = step.jumped

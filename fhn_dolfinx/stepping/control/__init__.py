@@ -1,0 +1,1 @@
+"""Choosing the steps: on a given grid, or from their errors."""

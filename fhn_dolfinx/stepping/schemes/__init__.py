@@ -1,0 +1,1 @@
+"""The formulas that make a new time level from the last ones."""

@@ -1,0 +1,89 @@
+"""Backward differentiation of order 1 to 5 on any grid, with extrapolated reaction."""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from ...system.system import System
+from ..history import History
+from ..polynomials import ROUNDING, slope_weights, value_weights
+from .scheme import Scheme
+
+_SWEEPS = 4  # at most, for each order. Where the kinetics are stiff, one sweep gains less than that
+_SETTLED = 0.1  # of the run's own error: a sweep that changes less than this is the last
+
+
+@functools.lru_cache(maxsize=2)
+def _formula(
+    offsets: tuple[float, ...], size: float, order: int, damping: float
+) -> tuple[float, np.ndarray]:
+    """The corrector's c, and the weights of the levels in its three arguments."""
+    leading, *others = slope_weights([size, *offsets[:order]], 0)
+    rows = np.zeros((3, len(offsets)))
+    rows[0, :order] = np.divide(others, -leading)
+    rows[1, :order] = value_weights(offsets[:order], size)
+    # The guess takes one level more than the reaction, so the solve has only the error to find.
+    rows[2] = value_weights(offsets, size)
+    # Damping adds σ M (e − w) to the right-hand side, which changes the weights alone.
+    rows[0] = (leading * rows[0] + damping * rows[1]) / (leading + damping) - rows[2]
+    return 1 / (leading + damping), rows
+
+
+class Bdf(Scheme):
+    def __init__(self, system: System, order: int, damping: float = 0.0) -> None:
+        super().__init__(system)
+        self.order, self._damping = order, damping
+        self.start_steps = order if order > 2 else order - 1
+
+    def advance(self, history: History, t: float, size: float, corrects: bool = True) -> np.ndarray:
+        return self.step(self.system, history, t, size, self.order)
+
+    def step(
+        self, system: System, history: History, t: float, size: float, order: int
+    ) -> np.ndarray:
+        """The state at `t`, in the history's spare slot. The system may be a restricted one."""
+        c, rows = _formula(tuple(history.offsets[: order + 1]), size, order, self._damping)
+        state = history.spare()
+        system.correct(c, t, history.newest(rows.shape[1]), rows, state, order, size)
+        return state
+
+    def accept(self, history: History, state: np.ndarray, size: float) -> None:
+        super().accept(history, state, size)
+        self.system.kinetics.accept()
+
+    def start(self, history: History, times: list[float], sizes: list[float]) -> None:
+        if self.order == 2:
+            super().start(history, times, sizes)
+        else:
+            self._start_by_sweeps(history, times, sizes)
+        self.system.kinetics.last_evaluated_at(history[0])
+
+    def _start_by_sweeps(self, history: History, times: list[float], sizes: list[float]) -> None:
+        """The first k levels at once, by sweeps of Euler steps that each gain an order.
+
+        They converge to the polynomial that satisfies the equation at every new level.
+        """
+        nodes = [0.0, *itertools.accumulate(sizes)]
+        slopes = np.array([slope_weights(nodes, index) for index in range(1, len(nodes))])
+        levels = np.repeat(history[0][None], len(nodes), axis=0)
+        system, (gap, shifted, state) = self.system, np.empty((3, *history[0].shape))
+        highest_difference = np.linalg.inv(np.vander(np.divide(nodes, sizes[0])))[0]
+        highest_difference *= math.factorial(self.order)
+        for _ in range(self.order * (1 if system.settings.has_loose_solves else _SWEEPS)):
+            derivatives = np.tensordot(slopes, levels, 1)
+            shift, change = np.zeros_like(state), np.zeros(len(state))
+            for index, size in enumerate(sizes, start=1):
+                np.add(levels[index], shift, out=shifted)
+                np.multiply(derivatives[index - 1], -size, out=gap)
+                system.correct(size, times[index], [gap, shifted], np.eye(2)[[0, 1, 1]], state)
+                np.subtract(state, levels[index], out=shift)
+                levels[index], change = state, np.maximum(change, system.norms.peaks(shift))
+            # The k-th difference is of the size of the run's own error.
+            settled = _SETTLED * system.norms.peaks(np.tensordot(highest_difference, levels, 1))
+            rounding = ROUNDING * system.scales(sizes[0], times[-1], state, settled)
+            if (change <= settled + rounding).all():
+                break
+        for level, size in zip(levels[1:], sizes, strict=True):
+            history.push(level, size)

@@ -1,0 +1,71 @@
+"""From a case to its system: the terms say what each unknown is, and a backend makes the parts."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..model.node_equations import NodeEquations, Role
+from ..model.rates import Rates
+from ..space.boundary import Dirichlet
+from ..space.coefficients import Coefficients, at_nodes
+from ..space.form_context import FormContext
+from ..space.unknown import Kind, Unknown
+from ..terms.catalogue import all_terms
+from ..terms.mass import Mass
+from ..terms.reaction import Reaction
+from ..terms.term import Term
+from .backends import BACKENDS
+from .sample import Sample
+from .system import System
+
+
+def build_system(context: FormContext) -> System:
+    """Collective."""
+    space, settings = context.space, context.settings
+    backend, terms = BACKENDS[settings.backend](context), all_terms(context)
+    unknowns = [_unknown(context, name, terms) for name in context.rows]
+    terms += [Mass(context, unknown.name) for unknown in unknowns if unknown.kind is Kind.PDE]
+
+    in_space = Coefficients(context.tissue)
+    expressions = tuple(map(in_space.apply, context.equations.reaction.values()))
+    coefficients = np.empty((len(in_space.formulas), space.size))
+    for values, formula in zip(coefficients, in_space.formulas.values(), strict=True):
+        values[:] = at_nodes(space, context.tissue, formula)
+    rates = Rates(expressions, tuple(context.equations.fields.values()), tuple(in_space.formulas))
+    roles = tuple(_role(context, unknown, terms) for unknown in unknowns)
+    equations = NodeEquations(rates, roles, settings.groups, context.equations.voltage)
+    sizes = None if settings.sizes is None else np.array(settings.sizes)
+    kinetics = backend.kinetics(
+        equations, context.tissue.constants, coefficients, space.owned, sizes
+    )
+    sample = functools.cache(lambda: Sample(space, context.tissue, kinetics, coefficients))
+    return System(context, backend, unknowns, terms, kinetics, roles, sample)
+
+
+def _unknown(context: FormContext, name: str, terms: Sequence[Term]) -> Unknown:
+    """A field in which no term has a part is an ODE at the nodes."""
+    row, patches, sizes = (
+        context.rows[name],
+        context.boundary[name]["value"],
+        context.settings.sizes,
+    )
+    return Unknown(
+        name,
+        row,
+        Kind.PDE if any(name in term.fields for term in terms) else Kind.ODE,
+        context.spaces[name],
+        diffuses=context.equations.diffuses(name),
+        constraint=Dirichlet(context.space, context.tissue, patches) if patches else None,
+        scale=sizes[row] if sizes else 0.0,
+    )
+
+
+def _role(context: FormContext, unknown: Unknown, terms: Sequence[Term]) -> Role:
+    name, equations = unknown.name, context.equations
+    decays = equations.fields[name] in equations.reaction[name].expression.free_symbols
+    return Role(
+        has_nodal_rate=not any(isinstance(x, Reaction) and name in x.fields for x in terms),
+        is_stiff=context.settings.reaction == "diagonal" and decays,
+        in_block=unknown.in_block,
+    )
