@@ -40,7 +40,7 @@ class SparseOperator(Operator):
         single = (
             sizes,
             self._in_units(arrays) | jacobi,
-            kernel_source("sparse.c", "krylov.c"),
+            kernel_source("sparse.c", "jacobi.c", "krylov.c"),
             space.size,
         )
         return (

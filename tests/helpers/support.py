@@ -16,7 +16,8 @@ import pytest
 
 import fhn_dolfinx as fhn
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
+HELPERS = Path(__file__).parent
 MESHES = ROOT / "meshes"
 SHARED = ROOT.parent / "shared"
 TIME_LIMIT = 150

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import sympy
 import ufl
+from cases import laplacian
 from scipy.integrate import solve_ivp
 from support import MESHES, last_state, mostly_slow, run, table
-from test_steps import laplacian
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.formulas.intervals import bounds
@@ -58,16 +58,15 @@ def test_random_formulas_agree_across_the_back_ends(seed):
     fields |= {f"f{k}": {"reaction": text, "initial": 0} for k, text in enumerate(formulas)}
     case = {"mesh": {"box": [[0], [1]], "cells": 168}, "space": {"degree": 1}, "fields": fields}
     system = fhn.Simulation(case | {"time": {"end": 1}})._problem.system
-    state, in_c = system.vector(), system.vector()
+    state, context = system.vector(), system.context
     state[:2] = np.reshape(np.meshgrid(*[np.arange(-3, 3.5, 0.5)] * 2), (2, -1))
-    system.kinetics.add_rates(in_c, 1.0, 0.0, state)
+    in_c = system.kinetics.rates(0.0, state)
 
-    rates, space = [field.rate.expression for field in system.fields], system.space
-    known = dict(zip(system.equations.fields.values(), state, strict=True))
+    rates, space = [rate.expression for rate in context.equations.reaction.values()], system.space
+    known = dict(zip(context.equations.fields.values(), state, strict=True))
     in_numpy = np.array([evaluate(rate, known) + 0 * state[0] for rate in rates])
-    for symbol, function in system.weak_form.state.items():
-        function.x.array[:] = known[symbol]
-    vector = ufl.as_vector([system.weak_form.expression(rate) for rate in rates])
+    vector = ufl.as_vector(list(map(context.in_cells, context.equations.reaction.values())))
+    context.evaluate_at(0.0, state)
     cells = np.arange(len(space.dofs), dtype=np.int32)
     in_ufl = dolfinx.fem.Expression(vector, space.element.points).eval(space.domain.mesh, cells)
 

@@ -2,24 +2,10 @@
 
 import numpy as np
 import pytest
+from cases import CIRCLE, CUBE, frozen
 from support import MESHES, assert_same_results, run, series, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::fhn_dolfinx.CaseWarning")
-
-
-def frozen(u, v, mesh, degree=3, rate=0):
-    """Fields that only rise, at a constant rate."""
-    return {
-        "mesh": mesh,
-        "space": {"degree": degree},
-        "fields": {"u": {"reaction": rate, "initial": u}, "v": {"reaction": 0, "initial": v}},
-        "time": {"end": 1, "step": 0.25},
-        "output": {"tips": {"u": 0, "v": 0}, "every": 0.25},
-    }
-
-
-CUBE = {"box": [[0, 0, 0], [1, 1, 1]], "cells": 6}
-CIRCLE = "(x - 0.5)^2 + (y - 0.5)^2 - 0.16", "z - 0.43"
 
 
 @pytest.mark.parametrize(

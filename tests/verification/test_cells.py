@@ -12,6 +12,7 @@ from fhn_dolfinx.formulas.program import Program
 from fhn_dolfinx.formulas.symbolic import SMOOTH_FUNCTIONS, T, X, Y, evaluate
 from fhn_dolfinx.kernels import compiler, tables
 from fhn_dolfinx.kernels.pointwise import Pointwise
+from fhn_dolfinx.model.rates import Routine
 from fhn_dolfinx.problem import Problem
 
 POINT = {"box": [[0], [1]], "cells": 1}
@@ -102,14 +103,13 @@ def test_the_tuned_step_equals_the_symbolic_model(target, monkeypatch):
     rates = np.array([evaluate(term.expression, known) for term in equations.reaction.values()])
 
     def step(c):
-        state, gap = e.copy(), np.zeros_like(e)
-        kinetics.advance(c, 0.0, compiler.addresses(gap, e, state), np.eye(3), state, 1, None)
+        kinetics.correct(c, 0.0, [0 * e, e, e], np.eye(3), state := np.empty_like(e), 1, None)
         return np.vstack([kinetics.gap[0], (state - e)[1:]])
 
     # The voltage's gap is c f. A state on its own moves by c f/(1 + cσ).
     c, changes = 0.01, step(0.01)
     assert changes[0] == pytest.approx(c * rates[0], rel=tables.TOLERANCE, abs=1e-8)
-    joined = {row for block in problem.plan.blocks for row in block}
+    joined = {row for block in problem.settings.groups for row in block}
     for row, (symbol, term) in enumerate(
         zip(equations.fields.values(), equations.reaction.values(), strict=True)
     ):
@@ -117,8 +117,8 @@ def test_the_tuned_step_equals_the_symbolic_model(target, monkeypatch):
             decay = np.maximum(-evaluate(term.expression.diff(symbol), known), 0)
             expected = c * rates[row] / (1 + c * decay)
             assert changes[row] == pytest.approx(expected, rel=1e-5, abs=1e-9 * abs(e[row]).max())
-    for block in problem.plan.blocks:
-        slopes = kinetics.jacobians(e, 0.0, np.arange(e.shape[1]))[
+    for block in problem.settings.groups:
+        slopes = kinetics.jacobians(0.0, e, np.arange(e.shape[1]))[
             np.ix_(range(len(e[0])), block, block)
         ]
         diagonal = np.arange(len(block))
@@ -155,7 +155,7 @@ def test_our_exp_and_log_are_right_to_the_last_places():
     special = [0, 1, -1, 709.7, 710, -740, -800, 5e-324, np.inf, -np.inf, np.nan]
     x = np.r_[special, random.uniform(-700, 700, 9999), np.exp(random.uniform(-700, 700, 9999))]
     x = np.r_[x, 1 + random.uniform(-0.4, 0.5, 9999), 1 + 1e-9]
-    ours = Pointwise(builder, program, [program.input(T)], outputs).given({})(x[None])
+    ours = Pointwise(builder, Routine(program, [program.input(T)], outputs)).given({})(x[None])
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(ours, [np.exp(x), np.log(x)], rtol=6e-16, atol=1e-322)
 

@@ -1,4 +1,4 @@
-"""Long steps of the quiet tissue, against steps of the whole mesh and against exact solutions."""
+"""Long steps of the quiet tissue, against the plain solver and against exact solutions."""
 
 from pathlib import Path
 
@@ -42,11 +42,10 @@ def windows_of(folder):
 
 
 def with_and_without(case, changes, monkeypatch):
-    """The second run has no window, and a far tighter tolerance."""
+    """The second run is the plain solver's, with a far tighter tolerance."""
     monkeypatch.setattr(driver, "_FEWEST_UNKNOWNS", 0)
     windowed = fhn.run(fhn.load_case(case, changes | {"output.pictures": False}), "windowed")
-    monkeypatch.setattr(driver, "_FEWEST_UNKNOWNS", np.inf)
-    tight = changes | {"output.pictures": False, "time.tolerance": 2e-5}
+    tight = changes | {"output.pictures": False, "time.tolerance": 2e-5, "solver.backend": "forms"}
     whole = fhn.run(fhn.load_case(case, tight), "whole")
     assert windows_of(whole.folder) is None
     return windowed.folder, whole.folder

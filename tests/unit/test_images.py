@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import pyvista
+from mesh_checks import facts
 from PIL import Image
 from support import run, table
-from test_meshes import facts
 
 from fhn_dolfinx.case.points import load_points
 from fhn_dolfinx.errors import InputError

@@ -5,11 +5,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 from browsing import LAPTOP, PHONE, Page, chromium
+from cases import CIRCLE, CUBE, drifting_tips, frozen
 from matplotlib import colormaps
 from selenium.webdriver import Keys
 from support import MESHES, record, run
-from test_filaments import CIRCLE, CUBE, frozen
-from test_periodic import drifting_tips
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.storage.record import write_record

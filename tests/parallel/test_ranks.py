@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import pyvista
+from cases import CUBE, drifting_tips, frozen
+from mesh_checks import public_meshes
 from mesh_files import FORMATS
 from support import (
     BUSY_CASE,
@@ -20,9 +22,6 @@ from support import (
     table,
     write_case,
 )
-from test_filaments import CUBE, frozen
-from test_meshes import public_meshes
-from test_periodic import drifting_tips
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.geometry.locality import dealt_in_blocks

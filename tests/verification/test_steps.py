@@ -2,10 +2,11 @@
 
 import math
 
+import meshio
 import numpy as np
 import pytest
+from cases import laplacian
 from scipy.integrate import solve_ivp
-from scipy.sparse import diags
 from support import last_state, record, run, table
 
 import fhn_dolfinx as fhn
@@ -38,12 +39,6 @@ def rises(rates, start, end, level, **options):
     crossing.direction = 1
     options = {"rtol": 1e-10, "atol": 1e-13, "method": "DOP853"} | options
     return solve_ivp(rates, (0, end), start, events=crossing, **options).t_events[0]
-
-
-def laplacian(cells, length):
-    """Of finite volumes, without flux."""
-    middle = np.r_[-1, np.full(cells - 2, -2), -1]
-    return diags([1.0, middle, 1.0], [-1, 0, 1], (cells, cells)).tocsr() * (cells / length) ** 2
 
 
 @pytest.mark.parametrize("start", [1e-6, 1, 1e12])
@@ -268,10 +263,19 @@ def test_a_late_pulse_on_a_stiff_field_starts_above_the_rounding_of_the_time():
     assert last_state(case)["u"].x.array == pytest.approx(1, rel=1e-3)
 
 
-def test_slivers_do_not_stop_the_solver(monkeypatch):
-    """Where a solve without a matrix runs out of patience, a matrix takes over."""
-    direct = last_state("front", {"time.end": 1})["u"].x.array
-    monkeypatch.setattr("fhn_dolfinx.solvers.field_solver.PATIENCE", 1)
-    simulation = fhn.Simulation(fhn.load_case("front", {"time.end": 1}))
-    assert list(simulation)[-1]["u"].x.array == pytest.approx(direct, abs=1e-8)
-    assert simulation._problem.system.correctors()[-1].ksp.pc.getType() == "cholesky"
+def test_slivers_hand_the_solves_to_a_matrix():
+    """A few cells are 1e5 times thinner than the rest. The exact solution is a decaying cosine."""
+    x = np.unique([*np.linspace(0, 1, 201), *(0.3 + 5e-8 * np.arange(1, 3)), 0.6 + 5e-8])
+    points = np.array([[a, b, 0] for b in (0, 0.005, 0.01) for a in x])
+    corners = (np.arange(len(x) - 1) + len(x) * np.arange(2)[:, None]).ravel()[:, None]
+    quadrilaterals = corners + np.array([0, 1, len(x) + 1, len(x)])
+    meshio.write_points_cells("slivers.vtu", points, [("quad", quadrilaterals)])
+    case = {
+        "mesh": {"file": "slivers.vtu"},
+        "space": {"degree": 2},
+        "fields": {"u": {"diffusion": 1, "reaction": 0, "exact": "exp(-pi^2*t)*cos(pi*x)"}},
+        "time": {"end": 0.1},
+    }
+    assert run(case).errors["u"] < 1e-3 * np.sqrt(0.01 / 2)
+    work = record("out")["solver"]
+    assert work["iterations"] < 30 * work["solves"]

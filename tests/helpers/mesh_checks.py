@@ -1,6 +1,7 @@
 """Scripts for processes of their own: `python mesh_checks.py oddities`, or `damage`."""
 
 import contextlib
+import json
 import random
 import re
 import resource
@@ -13,11 +14,21 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from support import SHARED
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.schema import Mesh
 from fhn_dolfinx.geometry.building import build_domain
 from fhn_dolfinx.geometry.description import describe
+
+
+def facts(path, **table):
+    return describe(build_domain(Mesh(file=str(path), **table), MPI.COMM_SELF))
+
+
+def public_meshes():
+    path = SHARED / "meshes" / "expected.json"
+    return json.loads(path.read_text()) if path.exists() else {}
 
 
 def table_of(made):

@@ -3,7 +3,7 @@
 import dolfinx
 import numpy as np
 import pytest
-from support import orders, python
+from support import HELPERS, orders, python
 
 import fhn_dolfinx as fhn
 
@@ -136,7 +136,7 @@ def test_a_bad_value_changes_nothing(fields, message):
 @pytest.mark.mpi
 def test_on_two_ranks():
     script = (
-        f"import sys; sys.path.insert(0, {__file__.rpartition('/')[0]!r})\n"
+        f"import sys; sys.path += [{str(HELPERS)!r}, {__file__.rpartition('/')[0]!r}]\n"
         "import fhn_dolfinx as fhn; fhn.Simulation\n"
         "import test_set_state as tests\n"
         "tests.test_adaptive_steps_keep_their_tolerance()\n"

@@ -20,7 +20,7 @@ from support import ROOT, SHARED, command, last_state, needs_shared, python, rec
 
 import fhn_dolfinx as fhn
 
-CHECKS = ROOT / "tests" / "mesh_checks.py"
+CHECKS = ROOT / "tests" / "helpers" / "mesh_checks.py"
 
 
 @pytest.mark.parametrize("name", ODDITIES)

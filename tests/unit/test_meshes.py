@@ -1,6 +1,5 @@
 """Reading meshes: every format, every oddity, and every kind of damage."""
 
-import json
 from pathlib import Path
 
 from mpi4py import MPI
@@ -12,17 +11,13 @@ import pyvista
 import vtk
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mesh_checks import facts, public_meshes
 from mesh_files import FIBRES, FORMATS, LEFT, POINTS, TAGS, TETRAHEDRA, TEXT_FORMATS, carp, gmsh4
 from support import MESHES, SHARED, needs_shared, run
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.schema import Mesh
 from fhn_dolfinx.geometry.building import build_domain
-from fhn_dolfinx.geometry.description import describe
-
-
-def facts(path, **table):
-    return describe(build_domain(Mesh(file=str(path), **table), MPI.COMM_SELF))
 
 
 def measures(description):
@@ -195,11 +190,6 @@ def inflated():
 def test_a_bad_file_is_named_with_its_cause(make, cause):
     with pytest.raises(fhn.InputError, match=f"^block.*{cause}"):
         facts(make())
-
-
-def public_meshes():
-    path = SHARED / "meshes" / "expected.json"
-    return json.loads(path.read_text()) if path.exists() else {}
 
 
 @needs_shared

@@ -9,9 +9,9 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+from cases import CIRCLE, CUBE, frozen
 from PIL import Image
 from support import MESHES, record, run
-from test_filaments import CIRCLE, CUBE, frozen
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.report import page

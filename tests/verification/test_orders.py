@@ -201,5 +201,5 @@ def test_iterations_stay_bounded_when_diffusion_dominates():
         changes = {"mesh.cells": cells, "time.step": 0.05, "time.end": 0.5, "output.every": 1}
         simulation = fhn.Simulation(fhn.load_case("example1", changes))
         list(simulation)
-        for solver in simulation._problem.system.correctors():
-            assert solver.iterations <= 30 * solver.solves
+        work = simulation._problem.system.convergence
+        assert work.iterations <= 30 * work.solves

@@ -5,6 +5,7 @@ import itertools
 import meshio
 import numpy as np
 import pytest
+from cases import drifting_tips
 from scipy.integrate import solve_ivp
 from scipy.spatial import Delaunay
 from support import assert_same_results, last_state, orders, run, series, table
@@ -153,21 +154,6 @@ def test_a_turing_pattern_grows_at_the_rate_of_its_dispersion_relation():
     sizes = table("out/probes.csv")["u"] - u
     rate = np.log(sizes[-1] / sizes[1]) / 15
     assert rate == pytest.approx(np.linalg.eigvals(matrix).max(), rel=5e-3)
-
-
-def drifting_tips(end):
-    """Four crossings of zero lines, which move along x at speed 1."""
-    return {
-        "mesh": {"box": [[0, 0], [1, 1]], "cells": 6, "periodic": ["x", "y"]},
-        "space": {"degree": 5},
-        "fields": {
-            "u": {"reaction": "2*pi*w", "initial": "sin(2*pi*x)"},
-            "v": {"reaction": 0, "diffusion": 1e-3, "initial": "sin(2*pi*y)"},
-            "w": {"reaction": "-2*pi*u", "initial": "-cos(2*pi*x)"},
-        },
-        "time": {"end": end, "step": 0.005, "method": "bdf", "order": 4},
-        "output": {"tips": {"u": 0, "v": 0}, "every": 0.05, "probes": [[0, 0.2], [1, 0.2]]},
-    }
 
 
 def test_tips_keep_their_numbers_across_the_seam_and_a_restart():

@@ -281,9 +281,9 @@ def test_direct_solves_without_mumps():
     script = f"""
 import fhn_dolfinx as fhn
 fhn.run
-from fhn_dolfinx.solvers import krylov
+from fhn_dolfinx.solvers import ksp
 for packages in (["superlu_dist"], []):
-    krylov.has_package = packages.__contains__
+    ksp.has_package = packages.__contains__
     for changes in ({{}}, {{"solver.petsc.pc_type": "lu"}}):
         changes |= {{"time.step": 0.01, "output.pictures": False, "mesh.cells": 12}}
         assert fhn.run(fhn.load_case({SQUARE}, changes), overwrite=True).errors["u"] < 2e-3
