@@ -57,15 +57,18 @@ class AssembledSolver(CorrectorSolver):
             [splits[x.name][x.fixed[x.fixed < space.owned]] for x in unknowns]
         )
         self._is_free = ~np.isin(rows, self._fixed).reshape(len(unknowns), -1)
-        self._ksp = Ksp(self._matrix, self._defaults(), petsc_options, splits=splits)
         self._may_lag = all(map(only_watches, petsc_options))
-        # The c and the D of the matrix; the c of the preconditioner, and the iterations since.
+        self._ksp = Ksp(self._matrix, self._defaults(), petsc_options, splits=splits)
+        # The c and the D of the matrix. Then the c of the preconditioner, the fewest iterations
+        # that a solve has taken with it, and all iterations beyond those.
         self._c, self._diagonal = math.nan, np.ones(0)
-        self._prepared_c, self._iterations = math.nan, [0]
+        self._prepared_c, self._fewest, self._wasted = math.nan, math.inf, 0.0
 
     def _defaults(self) -> PetscOptions:
         space = self._space
-        method = {"ksp_type": "gmres", "ksp_norm_type": "unpreconditioned"}
+        # The flexible kind applies the preconditioner once less. The plain one takes any option.
+        method = {"ksp_type": "fgmres" if self._may_lag else "gmres"}
+        method |= {"ksp_norm_type": "unpreconditioned"}
         if len(self.unknowns) * space.global_size <= DIRECT_LIMIT[space.domain.dimension]:
             return {**method, **direct_options(space.comm, "lu")}
         if self.is_coupled:
@@ -103,7 +106,8 @@ class AssembledSolver(CorrectorSolver):
             solution, convergence = refined(comm, self._ksp.solve, self._product, load, rtol)
         else:
             solution, convergence = self._ksp.solve(load, rtol)
-        self._iterations.append(convergence.iterations)
+        self._fewest = min(self._fewest, convergence.iterations)
+        self._wasted += convergence.iterations - self._fewest
         self._add(scales[:, None] * solution.reshape(len(scales), -1) * self._is_free, out)
         return convergence
 
@@ -120,12 +124,11 @@ class AssembledSolver(CorrectorSolver):
         if self._jacobian or self.is_coupled or self._space.comm.allreduce(is_new):
             self._c, self._diagonal = c, diagonal
             self._assemble(wanted, scales)
-        wasted = sum(count - min(self._iterations) for count in self._iterations)
         is_near = c / _STALE_RATIO <= self._prepared_c <= c * _STALE_RATIO
-        keeps = self._may_lag and is_near and wasted < _SET_UP_COST
+        keeps = self._may_lag and is_near and self._wasted < _SET_UP_COST
         self._ksp.ksp.pc.setReusePreconditioner(keeps)
         if not keeps:
-            self._prepared_c, self._iterations = c, []
+            self._prepared_c, self._fewest, self._wasted = c, math.inf, 0.0
 
     def _assemble(self, wanted: Matrix, scales: np.ndarray) -> None:
         matrix, rows, columns = self._matrix, self._y, self._x

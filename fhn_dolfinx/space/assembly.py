@@ -70,5 +70,5 @@ def _on_our_communicator(space: Discretisation, model: PETSc.Mat, *csr: np.ndarr
 def widen(matrix: PETSc.Mat, other: PETSc.Mat) -> None:
     """Give a matrix explicit zeros wherever only the other has an entry."""
     zeros = other.duplicate()
-    matrix.axpy(1.0, zeros, PETSc.Mat.Structure.DIFFERENT)  # PETSc skips a factor of 0
+    matrix.axpy(1.0, zeros, PETSc.Mat.Structure.UNKNOWN)  # PETSc skips a factor of 0
     zeros.destroy()

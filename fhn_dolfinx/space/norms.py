@@ -69,7 +69,7 @@ class Norms:
         if self._comm.size > 1:
             self._comm.Allreduce(MPI.IN_PLACE, moments[1:])
         sums, squares = moments[1:]
-        is_sound = np.isfinite(squares) & (sums > 0)
+        is_sound = np.isfinite(largest + squares) & (sums > 0)
         return largest, np.divide(squares, sums, out=largest.copy(), where=is_sound)
 
     def _extents(self, state: np.ndarray, last: np.ndarray) -> np.ndarray:
