@@ -10,6 +10,7 @@ dependencies:
   - mpich
   - c-compiler
   - pip
+  - cffi>=1.16
   - h5py>=3.11
   - lz4>=4
   - matplotlib-base>=3.9

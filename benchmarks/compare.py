@@ -84,6 +84,11 @@ def our_entries():
     entries["finer spiral"] = Entry(OURS, "spiral", 1e-3, {"case": "spiral", "accuracy": 5e-4})
     for name in ("sheet", "sheet-quadrilaterals", "sheet-triangles"):
         entries[name] = Entry(OURS, "sheet", 1e-2, {"case": name})
+    plain = {"solver.backend": "forms"}
+    entries["plain spiral"] = Entry(OURS, "spiral", 1e-2, {"case": "spiral", **plain})
+    entries["plain atrium"] = Entry(
+        OURS, "atrium", 1e-2, {"case": "atrium", "accuracy": 1e-2, **plain}
+    )
     return entries
 
 
@@ -121,6 +126,7 @@ def ratios(ours):
             "adaptive-1e-3",
             "quadrilaterals-1e-3",
         ),
+        "spiral, the plain solver against the kernels, in time": ("plain spiral", "spiral"),
         "ventricle, speed of two ranks against one": ("ventricle", "ventricle on two"),
         "pulse, speed of two ranks against one": ("tetrahedra-1e-2", "tetrahedra-1e-2 on two"),
         "spiral, speed of two ranks against one": ("triangles-1e-2", "triangles-1e-2 on two"),
@@ -155,7 +161,7 @@ def plot(entries):
     figure = Figure(figsize=(12, 6.5), dpi=110, layout="constrained")
     curves = {}
     for entry in entries:
-        if entry.settings.keys().isdisjoint({"ranks", "mesh.cell_type"}):
+        if entry.settings.keys().isdisjoint({"ranks", "mesh.cell_type", "solver.backend"}):
             kind = entry.settings.get("shape") or re.sub(
                 r"^sheet-|s?-1e-\d$|s$", "", entry.settings.get("case", "")
             )

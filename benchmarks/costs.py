@@ -111,10 +111,10 @@ def iterations():
             "time.method": "bdf",
         }
         simulation = in_process("example1", changes | {"time.order": 1})[0]
-        counts = [
-            k.iterations / k.solves for k in simulation._problem.system.correctors() if k.solves
-        ]
-        print(f"example1 on {cells}² squares: {counts[0]:.1f} iterations a solve for u")
+        work = simulation._problem.system.convergence
+        print(
+            f"example1 on {cells}² squares: {work.iterations / work.solves:.1f} iterations a solve"
+        )
 
 
 def memory():
@@ -191,16 +191,16 @@ def data():
 def profile():
     import fhn_dolfinx as fhn
     from fhn_dolfinx.kernels.cell_operator import CellOperator
+    from fhn_dolfinx.kernels.kinetics import CompiledKinetics
     from fhn_dolfinx.solvers.fused import FusedSolver
-    from fhn_dolfinx.stepping.yardstick import Yardstick
-    from fhn_dolfinx.system.nodal import NodalKinetics
+    from fhn_dolfinx.stepping.control.error_norm import ErrorNorm
 
     problem = fhn.Simulation("spiral")._problem
     parts = {
         "solves": (FusedSolver, "solve"),
         "products with M and K": (CellOperator, "apply"),
-        "kinetics": (NodalKinetics, "advance"),
-        "estimates of the error": (Yardstick, "error"),
+        "kinetics": (CompiledKinetics, "correct"),
+        "estimates of the error": (ErrorNorm, "error"),
     }
     spent = dict.fromkeys(parts, 0.0)
 

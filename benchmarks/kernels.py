@@ -9,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import cffi
 import meshio
 import numpy as np
 import peers
@@ -17,6 +18,10 @@ from solvers.problems import PROBLEMS, SHARED
 
 import fhn_dolfinx as fhn
 
+DECLARATIONS = """
+void stream(long size, const double *a, const double *b, const double *c, double *out);
+void multiply_add(long count, float *io);
+"""
 PROBES = """
 typedef float lanes __attribute__((vector_size(REGISTER)));
 void stream(long size, const double *a, const double *b, const double *c, double *out) {
@@ -49,26 +54,34 @@ def problem_of(case, changes):
     return fhn.Simulation(fhn.load_case(case, changes))._problem
 
 
-def machine(space):
+def machine():
     """Bytes a second from main memory, and operations a second in single precision."""
-    from fhn_dolfinx.kernels.compiler import TARGET, Compiler, addresses, c_function
+    from fhn_dolfinx.kernels.compiler import TARGET, _library
 
-    library = Compiler(space.comm, space.clock).kernel(PROBES)
-    arrays, io = np.ones((3, 2**24)), np.full(16, 0.5, np.float32)
-    stream, count = c_function(library, "stream", "lpppp"), 10**7
-    reading = least_time(lambda: stream(2**24, *addresses(*arrays, np.zeros(1))))
-    adding = least_time(lambda: c_function(library, "multiply_add", "lp")(count, io.ctypes.data))
+    ffi = cffi.FFI()
+    ffi.cdef(DECLARATIONS)
+    library = ffi.dlopen(str(_library(DECLARATIONS + PROBES, TARGET)))
+    arrays, io, count = np.ones((3, 2**24)), ffi.new("float[]", [0.5] * 16), 10**7
+    rows = [ffi.from_buffer("double[]", row) for row in arrays]
+    reading = least_time(lambda: library.stream(2**24, *rows, [0.0]))
+    adding = least_time(lambda: library.multiply_add(count, io))
     return arrays.nbytes / reading, count * 12 * 4 * TARGET.lanes / adding
 
 
 def kernels_of(problem):
     """Name, action, bytes, operations, and whether those are on doubles. Arrays count once."""
+    from fhn_dolfinx.solvers.solver import Matrix
+
     system, space = problem.system, problem.space
-    solver, size, cells = system.fields[0].solver, space.size, space.domain.owned_cells
-    operator, method = solver.operator.cells, solver._fused._method
+    solver, size, cells = system.solver._solvers[0], space.size, space.domain.owned_cells
+    operator, passes, solve = (
+        solver._operator,
+        solver._iteration._library,
+        solver._iteration._struct,
+    )
     levels, state = np.random.default_rng(0).uniform(0.2, 1, (6, 2, size)), system.vector()
     (x, y), out = levels[0], np.zeros(size)
-    solver.solve(0.15, x.copy(), None, 0.5)
+    solver.solve(Matrix(0.15), levels[0], state, 0.5)
 
     def held(kernel, *names):
         return sum(kernel.arrays[name].nbytes for name in names)
@@ -80,17 +93,17 @@ def kernels_of(problem):
         nodes, gradients = space.element.dim, 3 * math.comb(space.degree + 2, 3)
         names = "dofs", "measure", "metric"
         product_work = 2 * cells * (nodes**2 + 2 * nodes * gradients + 3 * gradients)
-        smoothing = held(operator.rough, "dofs", "factors") + 12 * size, 2 * cells * nodes**2
-    addresses, weights = [level.ctypes.data for level in levels], np.full((3, 6), 1 / 6)
+        smoothing = held(operator.single, "dofs", "factors") + 12 * size, 2 * cells * nodes**2
+    weights = np.full((3, 6), 1 / 6)
     return [
         ("residual", lambda: operator.apply(x, 0.1, y, out),
          held(operator.exact, *names) + 32 * size, product_work, True),
-        ("product", lambda: method._multiply(method._at),
-         held(operator.rough, *names) + 28 * size, product_work, False),
-        ("preconditioner", lambda: method._smooth(method._at), *smoothing, False),
-        ("vectors", lambda: (method._project(method._at, 0), method._update(method._at, 0, 0, 0)),
+        ("product", lambda: passes.multiply(solve),
+         held(operator.single, *names) + 28 * size, product_work, False),
+        ("preconditioner", lambda: passes.smooth(solve), *smoothing, False),
+        ("vectors", lambda: (passes.project(solve, 0), passes.update(solve, 0, 0, 0)),
          68 * size, 19 * size, False),
-        ("kinetics", lambda: system.kinetics.advance(0.1, 0, addresses, weights, state, 5, None),
+        ("kinetics", lambda: system.kinetics.correct(0.1, 0, levels, weights, state, 5, None),
          (96 + 2 * 48) * size, 100 * size, True),
     ]  # fmt: skip
 
@@ -101,7 +114,7 @@ def limits():
     for degree in (1, 2):
         changes = {"space.degree": degree, "accuracy": 0.1}
         problem = problem_of(product.CASES / "ventricle.toml", changes)
-        (bandwidth, peak), size = machine(problem.space), problem.space.size
+        (bandwidth, peak), size = machine(), problem.space.size
         for name, action, moved, work, in_doubles in kernels_of(problem):
             seconds, bounds = (
                 least_time(action),
@@ -127,7 +140,7 @@ def slice_of_the_ventricle(folder):
 
 def operators():
     """The start of each heart's beat, with each operator that can take it."""
-    from fhn_dolfinx.solvers import field_solver as module
+    from fhn_dolfinx.kernels import choice as module
 
     peers.make_ventricle()
     chosen, kinds = module.operator_kind, (module.CellOperator, module.FactorisingOperator)

@@ -84,14 +84,14 @@ def update():
         fhn.load_case(SHEET, {"mesh.cells": [51, 48], "time.end": 12})
     )._problem
     kinetics, ours, theirs = problem.system.kinetics, [], []
-    advance = kinetics.advance
+    correct = kinetics.correct
 
     def timed(*arguments):
         began = time.perf_counter()
-        advance(*arguments)
+        correct(*arguments)
         ours.append((time.perf_counter() - began) / problem.space.size)
 
-    kinetics.advance = timed
+    kinetics.correct = timed
     command = [peers.python_of("fenicsx-beat"), peers.HERE / "solvers/gotranx_cell.py"]
     options = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(

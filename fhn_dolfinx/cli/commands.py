@@ -11,21 +11,25 @@ import numpy as np
 from ..case.loading import load_case, parse_setting
 from ..case.rules import main_field, saved_fields
 from ..case.schema import Case, Mesh
-from ..convergence import Level, Study
 from ..errors import InputError, RunError, located, warn
 from ..geometry.building import build_domain
 from ..geometry.description import describe
 from ..parallel import on_root
-from ..planning.memory import estimated_memory
+from ..planning.memory import estimated_memory, matrix_memory
 from ..planning.plan import Plan
 from ..process.printing import print_line
-from ..runner import Run
-from ..single_cell import trace_of
+from ..runs.run import Run
 from ..storage.files import in_units, replace_file
 from ..storage.record import flattened
 from ..storage.tables import row_text
+from ..studies.convergence import Level, Study
+from ..studies.single_cell import trace_of
 
 _MOST_ROWS = 100
+_BACKENDS = {
+    "forms": "assembled matrices, and one PETSc KSP for all fields",
+    "kernels": "compiled kernels, field by field",
+}
 WORLD = MPI.COMM_WORLD
 
 
@@ -51,15 +55,16 @@ def run(
     job = Run(_case(source, settings), out, overwrite=overwrite, restart=restart)
     job.import_seconds = waited
     say(f"Running {source} on {WORLD.size} rank{'s' * (WORLD.size > 1)}")
-    result = job.execute(show_progress=True)
+    record = job.execute(show_progress=True)
+    seconds = record["seconds"]
     say(
-        f"{result.status.capitalize()} at t = {result.time:g}: {result.unknowns:,} unknowns, "
-        f"{result.steps:,} steps in {result.seconds['stepping']:.2f} s "
-        f"({result.seconds['wall']:.1f} s in all)"
+        f"{record['status'].capitalize()} at t = {record['time']:g}: {record['unknowns']:,} "
+        f"unknowns, {record['steps']:,} steps in {seconds['stepping']:.2f} s "
+        f"({seconds['wall']:.1f} s in all)"
     )
-    for name, error in result.errors.items():
+    for name, error in record["errors"].items():
         say(f"Largest L2 error of {name}: {error:.3e}")
-    say(f"Results are in {result.folder}" + ("; --restart continues them" * bool(job.stopped_by)))
+    say(f"Results are in {job.path}" + ("; --restart continues them" * bool(job.stopped_by)))
     return job.stopped_by
 
 
@@ -74,6 +79,8 @@ def check(source: str, settings: list[str]) -> None:
         warn(str(error))
     steps = f"{fixed[0]:,}, of up to {fixed[1]:.4g}" if fixed else "adaptive"
     memory = estimated_memory(case, domain.shape, domain.global_cells, space.degree)
+    if problem.settings.backend == "forms":
+        memory += matrix_memory(space, len(problem.system.solver.unknowns))
     values = dict(flattened(case.as_dict()))
     chosen = [f"{key} = {json.dumps(values[key])}" for key in plan.chosen if key in values]
     rows = {
@@ -86,6 +93,7 @@ def check(source: str, settings: list[str]) -> None:
             f"{space.global_size * len(case.fields):,} in {', '.join(case.fields)}", 86
         ),
         "steps": [f"{steps} ({case.time.method}, {case.time.reaction} reaction)"],
+        "solver": [f"{problem.settings.backend}: {_BACKENDS[problem.settings.backend]}"],
         "memory": [f"about {(memory + 2e8 * WORLD.size) / 1e6:,.0f} MB"],
         "results": [f"at least {in_units(sum(job.least_bytes()))}"],
         "chosen": chosen or ["nothing: the case gives every setting"],

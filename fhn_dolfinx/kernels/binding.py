@@ -1,12 +1,15 @@
 """Calling C through cffi, which checks every argument against `c/kernels.h`."""
 
 import functools
+import runpy
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import cffi
 import numpy as np
+
+from ..process.cache import cache_folder, digest, publish, workshop
 
 C_TYPES = {
     np.dtype(kind): name
@@ -27,10 +30,17 @@ def kernel_source(*names: str) -> str:
 
 
 @functools.cache
-def ffi() -> cffi.FFI:
-    declarations = cffi.FFI()
-    declarations.cdef(kernel_source("kernels.h"))
-    return declarations
+def ffi() -> Any:
+    """Parsing the header takes a tenth of a second, so the cache keeps what cffi makes of it."""
+    header = kernel_source("kernels.h")
+    path = cache_folder() / f"header_{digest(header, cffi.__version__)}.py"
+    if not path.exists():
+        declarations = cffi.FFI()
+        declarations.cdef(header)
+        declarations.set_source(path.stem, None)
+        with workshop() as scratch:
+            publish(Path(declarations.compile(tmpdir=str(scratch))), path)
+    return runpy.run_path(str(path))["ffi"]
 
 
 def pointer(array: np.ndarray | None) -> Any:

@@ -1,5 +1,6 @@
 """Which operator suits which cells. `benchmarks/kernels.py operators` times them."""
 
+from ..space.discretisation import Discretisation
 from ..space.metric import Metric
 from .batches import Batches
 from .cell_operator import CellOperator, FactorisingOperator
@@ -10,11 +11,14 @@ _MOST_FACTORISED = 20  # nodes of a cell. With more, reading its factors costs w
 
 
 def operator_of(batches: Batches, metric: Metric) -> Operator:
-    space = batches.space
+    return operator_kind(batches.space)(batches, metric)
+
+
+def operator_kind(space: Discretisation) -> type[Operator]:
     if (
         space.domain.shape not in ("triangle", "tetrahedron")
         or space.element.dim > _MOST_FACTORISED
     ):
-        return CellOperator(batches, metric)
+        return CellOperator
     is_linear = space.degree == 1 and space.domain.affine
-    return (SparseOperator if is_linear else FactorisingOperator)(batches, metric)
+    return SparseOperator if is_linear else FactorisingOperator

@@ -14,12 +14,14 @@ from ..case.schema import Case, gives
 from ..errors import InputError
 from ..geometry.box import pieces
 from ..geometry.shapes import DIMENSION
+from ..space.discretisation import Discretisation
 
 _MAX_LOCAL_NODES = 2**31 // 8  # Indices have 32 bits, and we leave a factor of 8 to spare.
 # These estimate the peak in bytes: for a cell while DOLFINx makes the mesh, by dimension; and for a
 # node, a field at it, and a cell model's state at it. docs/performance.md has measured peaks.
 _CELL_BYTES = {1: 300, 2: 400, 3: 600}
 _NODE_BYTES, _FIELD_BYTES, _STATE_BYTES = 300, 250, 70
+_ENTRY_BYTES = 70  # The same for an entry of a cell's matrix, with M, K, their sum and its factors.
 _AMPLE = 0.4  # The planner takes this share, and leaves a margin for matrices and other programs.
 
 
@@ -32,6 +34,11 @@ def estimated_memory(case: Case, shape: str, cells: int, degree: int) -> float:
     states = len(case.kinetics.reaction) - 1 if case.kinetics.is_cell else 0  # They have no solver.
     per_node = _NODE_BYTES + _FIELD_BYTES * (len(case.fields) - states) + _STATE_BYTES * states
     return cells * _CELL_BYTES[DIMENSION[shape]] + node_count(shape, cells, degree) * per_node
+
+
+def matrix_memory(space: Discretisation, fields: int) -> float:
+    """What the plain solver adds to that, with so many fields in its block system."""
+    return _ENTRY_BYTES * fields * space.domain.global_cells * space.element.dim**2
 
 
 def cgroup_limit(root: Path = Path("/")) -> float:

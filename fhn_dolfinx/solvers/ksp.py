@@ -144,7 +144,7 @@ class Ksp:
         """The solution is valid until the next solve. The user's `ksp_rtol` replaces `rtol`."""
         ksp = self.ksp
         if "ksp_rtol" not in self._given:
-            ksp.rtol = rtol
+            ksp.setTolerances(rtol)
         self._rhs.placeArray(rhs)
         self._guarded(ksp.solve, self._rhs, self._solution)
         self._rhs.resetArray()

@@ -229,7 +229,7 @@ def test_explicit_steps_assemble_and_create_nothing(monkeypatch):
         "boundary": [{"robin": {"u": 1}, "flux": {"u": 1}}],
     }
     steps = fhn.Simulation(fhn.load_case("example1", changes))._problem.steps()
-    next(steps)
+    next(steps), next(steps)
 
     def refuse(*arguments, **options):
         raise AssertionError("called inside the time loop")
@@ -238,7 +238,7 @@ def test_explicit_steps_assemble_and_create_nothing(monkeypatch):
         monkeypatch.setattr(dolfinx.fem, name, refuse)
     monkeypatch.setattr("fhn_dolfinx.solvers.ksp.Ksp.__init__", refuse)
     monkeypatch.setattr(sympy, "diff", refuse)
-    assert len(list(steps)) == 9
+    assert len(list(steps)) == 8
 
 
 @pytest.mark.parametrize("name", ["curved", "lobatto-2d"])

@@ -9,6 +9,7 @@ from support import command, record, run, write_case
 import fhn_dolfinx as fhn
 from fhn_dolfinx.report.frames import Frames
 from fhn_dolfinx.report.results import read_table
+from fhn_dolfinx.runs.run import Run
 from fhn_dolfinx.stepping import driver
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
@@ -161,11 +162,9 @@ def test_a_script_may_break_off_between_two_long_steps(small_meshes_too):
 
 @pytest.mark.parametrize("stop", [2, 14])
 def test_a_restart_in_a_window_goes_on_exactly(stop, small_meshes_too, monkeypatch):
-    from fhn_dolfinx import runner
-
     case = fhn.load_case(CABLE, {"time.end": 30, "output.pictures": False})
     straight = fhn.run(case, "straight")
-    save = runner.Run._save
+    save = Run._save
 
     def save_and_die(job):
         save(job)
@@ -173,7 +172,7 @@ def test_a_restart_in_a_window_goes_on_exactly(stop, small_meshes_too, monkeypat
 
     case = fhn.load_case(case, {"output.checkpoint_every": stop})
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(runner.Run, "_save", save_and_die)
+        patch.setattr(Run, "_save", save_and_die)
         fhn.run(case, "broken")
     resumed = fhn.run(case, "broken", restart=True)
     assert np.array_equal(resumed.state["u"].x.array, straight.state["u"].x.array)

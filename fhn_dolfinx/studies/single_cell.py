@@ -7,20 +7,20 @@ from mpi4py import MPI
 import numpy as np
 import sympy
 
-from .case.equations import Equations
-from .case.manufactured import equations_of
-from .case.rest import rest_state
-from .case.schema import Case
-from .data.sources import mesh_arrays, sources_of
-from .formulas.symbolic import COORDINATES, T, evaluate
-from .geometry.building import build_domain
-from .kernels.compiler import Compiler
-from .planning.cell import Cell, Course, Stretch, Values
-from .planning.pacing import own_pulse, paced, pulse_of
-from .planning.survey import survey_of, survey_of_box
-from .process.clock import Clock
-from .space.tissue import Tissue
-from .stepping.grids import segments
+from ..case.equations import Equations
+from ..case.manufactured import equations_of
+from ..case.rest import rest_state
+from ..case.schema import Case
+from ..data.sources import mesh_arrays, sources_of
+from ..formulas.symbolic import COORDINATES, T, evaluate
+from ..geometry.building import build_domain
+from ..kernels.compiler import Compiler
+from ..planning.cell import Cell, Course, Stretch, Values
+from ..planning.pacing import own_pulse, paced, pulse_of
+from ..planning.survey import survey_of, survey_of_box
+from ..process.clock import Clock
+from ..space.tissue import Tissue
+from ..stepping.grids import segments
 
 _TOLERANCE = 1e-8
 

@@ -9,16 +9,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .case.loading import load_case
-from .case.schema import Case
-from .errors import InputError
-from .geometry.domain import measures
-from .geometry.shapes import scrambled
-from .observers.errors import Errors
-from .observers.probes import PointValues
-from .parallel import stop_if_asked
-from .problem import Problem
-from .space.collocation import gauss
+from ..case.loading import load_case
+from ..case.schema import Case
+from ..errors import InputError
+from ..geometry.domain import measures
+from ..geometry.shapes import scrambled
+from ..observers.errors import Errors
+from ..observers.probes import PointValues
+from ..parallel import stop_if_asked
+from ..problem import Problem
+from ..space.collocation import gauss
 
 _MAX_SAMPLES = 200_000
 _FLOOR = 0.3  # of the finest error: the other error matters from here on

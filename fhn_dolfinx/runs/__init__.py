@@ -1,0 +1,1 @@
+"""A problem with its observers, its result folder and its checkpoints."""

@@ -1,0 +1,1 @@
+"""What takes several runs, or a case's kinetics alone."""
