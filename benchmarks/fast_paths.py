@@ -1,6 +1,6 @@
 """What each fast path gains: a problem of the benchmark with it, and with its plain part instead.
 
-`python benchmarks/fast_paths.py` prints the ratios of the stepping times, each the best of up to three.
+`python benchmarks/fast_paths.py` prints the ratios of the best stepping times.
 """
 
 import math

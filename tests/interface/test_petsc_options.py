@@ -75,9 +75,15 @@ def test_a_symmetric_method_serves_a_diagonal_reaction(kinetics, options):
     assert own == pytest.approx(tight, abs=0.01 * np.ptp(tight))
 
 
+def test_cholesky_equals_lu_where_long_steps_make_the_matrix_far_from_symmetric():
+    case = WAVE | {"model": {}, "time": {"end": 10, "step": 1, "reaction": "implicit"}}
+    one, other = (last_state(case, {"solver.petsc": SOLVERS[x]}) for x in ("cholesky", "lu"))
+    assert one["u"].x.array == pytest.approx(other["u"].x.array, abs=1e-6)
+
+
 def test_a_preconditioner_alone_that_cannot_solve_is_refused():
     with pytest.raises(fhn.RunError, match=r'leaves .* of the residual.*"preonly" needs'):
-        run(HEAT, {"solver.petsc": {"ksp_type": "preonly", "pc_type": "jacobi"}})
+        run(HEAT, {"solver.petsc": {"ksp_type": "preonly", "pc_type": "none"}})
 
 
 def test_every_solve_reaches_the_tolerance_that_petsc_is_given():
