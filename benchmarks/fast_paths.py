@@ -42,9 +42,9 @@ def fast_paths():
 
 
 def seconds(case, changes, replacements=()):
-    from fhn_dolfinx.kernels import corrector
+    from fhn_dolfinx.kernels import node_kernel
 
-    corrector._text.cache_clear()
+    node_kernel._text.cache_clear()
     with ExitStack() as stack:
         for replacement in replacements:
             stack.enter_context(patch.object(*replacement))

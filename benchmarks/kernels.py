@@ -70,7 +70,8 @@ def machine():
 
 def kernels_of(problem):
     """Name, action, bytes, operations, and whether those are on doubles. Arrays count once."""
-    from fhn_dolfinx.solvers.solver import Matrix
+    from fhn_dolfinx.model.kinetics import Corrector
+    from fhn_dolfinx.solvers.solver import LeftSide
 
     system, space = problem.system, problem.space
     solver, size, cells = system.solver._solvers[0], space.size, space.domain.owned_cells
@@ -81,7 +82,7 @@ def kernels_of(problem):
     )
     levels, state = np.random.default_rng(0).uniform(0.2, 1, (6, 2, size)), system.vector()
     (x, y), out = levels[0], np.zeros(size)
-    solver.solve(Matrix(0.15), levels[0], state, 0.5)
+    solver.solve(LeftSide(0.15), levels[0], state, 0.5)
 
     def held(kernel, *names):
         return sum(kernel.arrays[name].nbytes for name in names)
@@ -103,7 +104,7 @@ def kernels_of(problem):
         ("preconditioner", lambda: passes.smooth(solve), *smoothing, False),
         ("vectors", lambda: (passes.project(solve, 0), passes.update(solve, 0, 0, 0)),
          68 * size, 19 * size, False),
-        ("kinetics", lambda: system.kinetics.correct(0.1, 0, levels, weights, state, 5, None),
+        ("kinetics", lambda: system.kinetics.correct(Corrector(0.1, 0, levels, weights), state),
          (96 + 2 * 48) * size, 100 * size, True),
     ]  # fmt: skip
 

@@ -32,7 +32,7 @@ from .storage.checkpoints import stored_fields
 from .storage.choices import stored_choices
 from .system.building import build_system
 from .system.changes import changed_state
-from .system.initial import initial_state, state_of_kinds
+from .system.initial import initial_state, state_from_nearest_starts
 
 
 def communicator(mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm | None) -> MPI.Comm:
@@ -135,7 +135,7 @@ class Problem:
         with self.clock("stepping"):
             self.system = build_system(FormContext(case, self.settings, self.space, tissue))
             if self._starts:
-                paced = state_of_kinds(self.space, tissue, self._starts)
+                paced = state_from_nearest_starts(self.space, tissue, self._starts)
                 stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)
             self.driver = Driver(case, self.system, state)

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from ..model.kinetics import HIGHEST_ORDER
 from ..model.node_equations import Groups
 
 type PetscOptions = Mapping[str, bool | int | float | str]
 
-HIGHEST_ORDER = 5
 # The next predictor multiplies what a solve leaves over by up to 2^(order + 1). At order 5 that
-# allows a tolerance of about 1/64, whatever the accuracy. Such solves are called loose.
+# allows a tolerance of about 1/64, whatever the accuracy. Those from just below that are
+# called loose. At order 3, the same bound is near the loosest.
 _LOOSE, _LOOSEST = 0.01, 0.08
 
 

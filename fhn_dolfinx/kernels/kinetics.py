@@ -1,17 +1,17 @@
 """The kinetics of `model/formula_kinetics.py`, compiled into one pass over the levels."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..model.formula_kinetics import FormulaKinetics
 from ..model.jumps import FADING
+from ..model.kinetics import Corrector
 from ..model.node_equations import MILD_DECAY
 from ..model.rates import Function, Routine
 from .binding import pointer
 from .compiler import Compiler
-from .corrector import Corrector
+from .node_kernel import NodeKernel
 from .pointwise import Pointwise
 
 
@@ -19,22 +19,14 @@ class CompiledKinetics(FormulaKinetics):
     def __init__(self, compiler: Compiler, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._compiler = compiler
-        self._corrector = Corrector(compiler, self._equations, self._parameters)
+        self._kernel = NodeKernel(compiler, self._equations, self._parameters)
 
     def _function(self, routine: Routine) -> Function:
         return Pointwise(self._compiler, routine).given(self._parameters)
 
-    def correct(
-        self,
-        c: float,
-        t: float,
-        levels: Sequence[np.ndarray],
-        weights: np.ndarray,
-        state: np.ndarray,
-        order: int,
-        length: float | None,
-    ) -> None:
-        step, count = self._corrector.arguments(state.shape[1]), len(levels)
+    def correct(self, corrector: Corrector, state: np.ndarray) -> None:
+        c, t, levels, weights, order, length = corrector
+        step, count = self._kernel.arguments(state.shape[1]), len(levels)
         step.t, step.c, step.mild, step.owned = t, c, MILD_DECAY[order], self._owned
         step.levels, step.weights, step.count = list(map(pointer, levels)), weights.tolist(), count
         step.needed = count if self.needs_errors or length is None else min(count, order)
@@ -45,5 +37,5 @@ class CompiledKinetics(FormulaKinetics):
         if self.jumps and length:
             step.previous, step.kinks = map(pointer, self.jumps)
             step.length, step.fading = length, FADING
-        self._corrector.library.advance(step)
+        self._kernel.library.advance(step)
         self.jumped = step.jumped

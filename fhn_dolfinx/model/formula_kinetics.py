@@ -1,14 +1,13 @@
 """Kinetics that are given by formulas, evaluated by NumPy."""
 
 import copy
-from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from .jumps import FADING, place_jumps
-from .kinetics import Jumps, Kinetics
+from .kinetics import Corrector, Jumps, Kinetics
 from .node_equations import MILD_DECAY, NodeEquations
 from .rates import Function, Parameters, Routine
 
@@ -88,19 +87,11 @@ class FormulaKinetics(Kinetics):
         slopes = self._slopes(np.r_[self._inputs(t, state, nodes.repeat(count)), directions])
         return slopes.reshape(count, len(nodes), count).transpose(1, 0, 2)
 
-    def correct(
-        self,
-        c: float,
-        t: float,
-        levels: Sequence[np.ndarray],
-        weights: np.ndarray,
-        state: np.ndarray,
-        order: int,
-        length: float | None,
-    ) -> None:
+    def correct(self, corrector: Corrector, state: np.ndarray) -> None:
+        c, t, levels, weights, order, step = corrector
         gap, self.extrapolated[:], guess = np.tensordot(weights, levels, 1)
-        if self.jumps and length:
-            self._move_jumps(self.jumps, c, t, length, gap)
+        if self.jumps and step:
+            self._move_jumps(self.jumps, c, t, step, gap)
         _, solution = self._conditions_and_solution
         for nodes in chunks(state.shape[1], len(state)):
             inputs = self._inputs(t, self.extrapolated, nodes)
@@ -111,9 +102,9 @@ class FormulaKinetics(Kinetics):
         state[:] = np.where(in_block, guess, self.gap)
         self.errors = np.abs(state - guess).max(axis=1, initial=0)
 
-    def _move_jumps(self, jumps: Jumps, c: float, t: float, length: float, gap: np.ndarray) -> None:
+    def _move_jumps(self, jumps: Jumps, c: float, t: float, step: float, gap: np.ndarray) -> None:
         conditions, _ = self._conditions_and_solution
-        start = self._inputs(t - length, jumps.previous, slice(None))
+        start = self._inputs(t - step, jumps.previous, slice(None))
         end = self._inputs(t, self.extrapolated, slice(None))
         nodes, shift, kink = place_jumps(conditions, self._rates, self._slopes, start, end)
         is_nodal = np.array([[role.has_nodal_rate] for role in self._equations.roles])

@@ -6,6 +6,21 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+HIGHEST_ORDER = 5  # of BDF. Order 6 is stable only in a narrow sector
+
+
+class Corrector(NamedTuple):
+    """The equation  w − guess − gap = c × the rate at time t,  for the new level w."""
+
+    c: float
+    t: float
+    levels: Sequence[np.ndarray]
+    #: Its three rows make the gap, the extrapolated state e and the guess from the levels.
+    weights: np.ndarray
+    order: int = HIGHEST_ORDER
+    #: If the step is given, jumps of f since the last step are put at their true times.
+    step: float | None = None
+
 
 class Jumps(NamedTuple):
     """What kinetics with a jump carry from one step to the next."""
@@ -43,21 +58,10 @@ class Kinetics(abc.ABC):
         """F′ at some nodes: (nodes, rates, fields)."""
 
     @abc.abstractmethod
-    def correct(
-        self,
-        c: float,
-        t: float,
-        levels: Sequence[np.ndarray],
-        weights: np.ndarray,
-        state: np.ndarray,
-        order: int,
-        length: float | None,
-    ) -> None:
-        """Solve w − guess − gap = c f at the nodes: see `node_equations.py`.
+    def correct(self, corrector: Corrector, state: np.ndarray) -> None:
+        """Give each ODE its new value in `state`, and each field of the block system its guess.
 
-        The three rows of `weights` make the gap, e and the guess from the `levels`. In `state`,
-        each ODE gets its new value, and each field of the block system its guess. Given the
-        step's `length`, jumps of f since the last step are put at their true times.
+        `node_equations.py` says how.
         """
 
     @abc.abstractmethod
@@ -69,6 +73,11 @@ class Kinetics(abc.ABC):
         if self.jumps:
             previous, kinks = self.jumps
             self.jumps, self.extrapolated = Jumps(self.extrapolated, kinks), previous
+
+    def start_at(self, state: np.ndarray) -> None:
+        """Forget the jumps before this state."""
+        if self.jumps:
+            self.jumps.previous[:], self.jumps.kinks[:] = state, 0
 
     def last_evaluated_at(self, state: np.ndarray) -> None:
         if self.jumps:

@@ -79,22 +79,25 @@ class _Node:
         return [*(results[row] for row in range(len(roles))), *mass_scales]
 
     def _in_block(self, row: int, gates: Mapping[int, Value]) -> tuple[Value, Value]:
-        """Its gap and its 1 + cσ. Its `gates` have new values, and will follow it further."""
+        """Its gap and its 1 + cσ. Its `gates` have new values, and will follow it further.
+
+        So they are eliminated: with A = −cW, its decay is A_uu − Σ A_ug A_gu/(1 + A_gg).
+        """
         program, gap, own = self._program, self._explicit(row), self._implicit(row, row)
         for gate, new in gates.items():
-            push = self._implicit(row, gate)
+            coupling = self._implicit(row, gate)
             change = program.difference(new, self._fields[gate])
-            gap = program.difference(gap, program.product(push, change))
-            inertia = program.sum(program.one, self._implicit(gate, gate))
-            loop = program.product(push, self._implicit(gate, row), below=[inertia])
-            own = program.difference(own, loop)
+            gap = program.difference(gap, program.product(coupling, change))
+            pivot = program.sum(program.one, self._implicit(gate, gate))
+            feedback = program.product(coupling, self._implicit(gate, row), below=[pivot])
+            own = program.difference(own, feedback)
         # A mild decay stays explicit, which keeps the matrix M + cK in most steps.
         decay = program.positive_part(program.difference(own, self._mild))
         decay = decay if self._roles[row].is_stiff else program.zero
-        gap = program.difference(gap, program.product(decay, self._ahead(row)))
+        gap = program.difference(gap, program.product(decay, self._guess_minus_e(row)))
         return gap, program.sum(program.one, decay)
 
-    def _ahead(self, row: int) -> Value:
+    def _guess_minus_e(self, row: int) -> Value:
         return self._program.difference(self._guesses[row], self._fields[row])
 
     def _explicit(self, row: int) -> Value:
@@ -118,7 +121,7 @@ class _Node:
         for i in rows:
             matrix[i][i] = program.sum(program.one, matrix[i][i])
             matrix[i] = {j: entry for j, entry in matrix[i].items() if entry != program.zero}
-        sides = {i: program.sum(self._explicit(i), self._ahead(i)) for i in rows}
+        sides = {i: program.sum(self._explicit(i), self._guess_minus_e(i)) for i in rows}
         eliminated = []
         while matrix:
             pivot = min(matrix, key=lambda i: len(matrix[i]))

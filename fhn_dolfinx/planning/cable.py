@@ -15,7 +15,7 @@ from ..formulas.symbolic import switches
 from ..geometry import shapes
 from ..kernels.binding import kernel_source
 from ..kernels.compiler import Compiler
-from ..kernels.corrector import Corrector
+from ..kernels.node_kernel import NodeKernel
 from ..model.node_equations import MILD_DECAY, Groups, NodeEquations, Role
 from ..model.rates import Rates
 
@@ -81,7 +81,7 @@ class Cable:
         )
         # Where nothing varies in space, the run compiles the same text.
         at_node = NodeEquations(Rates(rates, fields), roles, groups, equations.voltage)
-        self._corrector = Corrector(compiler, at_node, values)
+        self._kernel = NodeKernel(compiler, at_node, values)
         self.diffusion = diffusion
         #: Fields that do not diffuse, and keep their values.
         self.held = np.zeros(len(fields), bool)
@@ -105,9 +105,9 @@ class Cable:
         band, levels = mass.shape[1] // 2, np.empty((steps + 1, *state.shape))
         levels[0], work = state, np.zeros((2 * band + 8, *state.shape))
         diffusion = np.where(self._diffuses, self.diffusion, np.where(self.held, -2.0, -1.0))
-        arguments = self._corrector.arguments(state.shape[1])
+        arguments = self._kernel.arguments(state.shape[1])
         arguments.length, arguments.mild = step, MILD_DECAY[3]
-        kinetics, matrices = self._corrector.library.raw.advance, (mass, stiffness, diffusion)
+        kinetics, matrices = self._kernel.library.raw.advance, (mass, stiffness, diffusion)
         self._library.run_cable(
             kinetics, arguments, len(state), band, *matrices, steps, levels, work
         )

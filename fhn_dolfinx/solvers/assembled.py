@@ -14,14 +14,17 @@ from ..space.unknown import Rows, Unknown
 from ..terms.assembly import slopes_of
 from ..terms.term import Term, Treatment
 from .ksp import Ksp, direct_options
-from .refinement import refined
-from .solver import Convergence, CorrectorSolver, Matrix
+from .refinement import Refinement
+from .solver import Convergence, CorrectorSolver, LeftSide
 
 #: By dimension: the most rows for which a factorisation beats multigrid, as measured on Example 1.
 DIRECT_LIMIT = {1: math.inf, 2: 400_000, 3: 15_000}
-# An old preconditioner serves while c is within this factor of its own, at which GMRES still gains
-# a digit in an iteration; and until it has cost as many more iterations as a new one would.
-_STALE_RATIO, _SET_UP_COST = 1.5, 30
+# An old preconditioner serves while c is within this factor of its own. GMRES then still gains a
+# digit in each iteration.
+_STALE_RATIO = 1.5
+# A new preconditioner costs about so many iterations. It is made when the old has wasted as many.
+_SET_UP_COST = 30
+_WEAK_COUPLING = 0.02  # GAMG drops weaker links. That keeps it near 20 iterations at degree 4
 _SAME = PETSc.Mat.Structure.SAME
 
 
@@ -57,12 +60,16 @@ class AssembledSolver(CorrectorSolver):
             [splits[x.name][x.fixed[x.fixed < space.owned]] for x in unknowns]
         )
         self._is_free = ~np.isin(rows, self._fixed).reshape(len(unknowns), -1)
+        self._has_own_rtol = "ksp_rtol" in petsc_options
         self._may_lag = all(map(only_watches, petsc_options))
         self._ksp = Ksp(self._matrix, self._defaults(), petsc_options, splits=splits)
-        # The c and the D of the matrix. Then the c of the preconditioner, the fewest iterations
-        # that a solve has taken with it, and all iterations beyond those.
-        self._c, self._diagonal = math.nan, np.ones(0)
-        self._prepared_c, self._fewest, self._wasted = math.nan, math.inf, 0.0
+        self._refinement: Refinement | None = None
+        self._c, self._diagonal = math.nan, np.ones(0)  # of the present matrix
+        self._prepared_c = math.nan  # of the present preconditioner
+        self._fewest, self._wasted = (
+            math.inf,
+            0.0,
+        )  # iterations: of a solve with it; and beyond those
 
     def _defaults(self) -> PetscOptions:
         space = self._space
@@ -75,7 +82,7 @@ class AssembledSolver(CorrectorSolver):
             return method | {"pc_type": "asm"}
         # Unlike Chebyshev's smoother, this one stays stable when the matrix changes under it.
         smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-        return {**method, "pc_type": "gamg", "pc_gamg_threshold": 0.02, **smoother}
+        return {**method, "pc_type": "gamg", "pc_gamg_threshold": _WEAK_COUPLING, **smoother}
 
     def _stacked(self, vectors: Rows) -> np.ndarray:
         return np.array([vectors[x.row][: self._space.owned] for x in self.unknowns])
@@ -91,55 +98,62 @@ class AssembledSolver(CorrectorSolver):
         self._stiffness.multAdd(self._x, self._y, self._y)
         self._add(self._y.array_r.reshape(len(self.unknowns), -1), out)
 
-    def solve(self, matrix: Matrix, rhs: Rows, out: Rows, rtol: float) -> Convergence:
+    def solve(self, left: LeftSide, rhs: Rows, out: Rows, rtol: float) -> Convergence:
         comm, load = self._space.comm, self._stacked(rhs) * self._is_free / self._space.unit
         norms = np.sqrt(comm.allreduce((load**2).sum(axis=1)))
         if not norms.max() < LARGEST:
             raise BlowUpError
         # Fields that the matrix does not join are scaled so that each gains as many digits.
         scales = np.divide(norms, norms.max(), out=np.ones_like(norms), where=norms > 0)
-        if self.is_coupled and matrix.scales is not None:
-            scales = matrix.scales[[unknown.row for unknown in self.unknowns]]
-        self._update(matrix, scales)
-        load = (load / scales[:, None]).ravel()
-        if self._ksp.ksp.getType() == "preonly":  # it does not look at its residual
-            solution, convergence = refined(comm, self._ksp.solve, self._product, load, rtol)
-        else:
-            solution, convergence = self._ksp.solve(load, rtol)
+        if self.is_coupled and left.scales is not None:
+            scales = left.scales[[unknown.row for unknown in self.unknowns]]
+        self._update(left, scales)
+        solution, convergence = self._solve((load / scales[:, None]).ravel(), rtol)
         self._fewest = min(self._fewest, convergence.iterations)
         self._wasted += convergence.iterations - self._fewest
         self._add(scales[:, None] * solution.reshape(len(scales), -1) * self._is_free, out)
         return convergence
+
+    def _solve(self, load: np.ndarray, rtol: float) -> tuple[np.ndarray, Convergence]:
+        """A KSP that does not look at its residual is refined from then on."""
+        if self._refinement is None:
+            result = self._ksp.solve(load, rtol)
+            if self._ksp.has_measured:
+                return result
+            self._refinement = Refinement(
+                self._space.comm, len(load), self._product, self._ksp.solve, {}
+            )
+        return self._refinement.solve(load, self._ksp.ksp.rtol if self._has_own_rtol else rtol)
 
     def _product(self, x: np.ndarray, y: np.ndarray) -> None:
         self._x.array[:] = x
         self._matrix.mult(self._x, self._y)
         y[:] = self._y.array_r
 
-    def _update(self, wanted: Matrix, scales: np.ndarray) -> None:
+    def _update(self, left: LeftSide, scales: np.ndarray) -> None:
         """Bring the KSP's matrix up to date, and its preconditioner if that pays."""
-        c, ones = wanted.c, np.ones(self._space.owned)
-        diagonal = self._stacked({x.row: wanted.mass_scale.get(x.row, ones) for x in self.unknowns})
+        c, ones = left.c, np.ones(self._space.owned)
+        diagonal = self._stacked({x.row: left.mass_scale.get(x.row, ones) for x in self.unknowns})
         is_new = not (math.isclose(c, self._c) and np.array_equal(diagonal, self._diagonal))
         if self._jacobian or self.is_coupled or self._space.comm.allreduce(is_new):
             self._c, self._diagonal = c, diagonal
-            self._assemble(wanted, scales)
+            self._assemble(left, scales)
         is_near = c / _STALE_RATIO <= self._prepared_c <= c * _STALE_RATIO
         keeps = self._may_lag and is_near and self._wasted < _SET_UP_COST
         self._ksp.ksp.pc.setReusePreconditioner(keeps)
         if not keeps:
             self._prepared_c, self._fewest, self._wasted = c, math.inf, 0.0
 
-    def _assemble(self, wanted: Matrix, scales: np.ndarray) -> None:
+    def _assemble(self, left: LeftSide, scales: np.ndarray) -> None:
         matrix, rows, columns = self._matrix, self._y, self._x
         self._mass.copy(matrix, _SAME)
         columns.array[:] = self._diagonal.ravel()
         matrix.diagonalScale(None, columns)
-        matrix.axpy(wanted.c, self._stiffness, _SAME)
+        matrix.axpy(left.c, self._stiffness, _SAME)
         if self._jacobian:
-            self._context.evaluate_at(wanted.t, wanted.state)
+            self._context.evaluate_at(left.t, left.state)
             self._jacobian.assemble()
-            matrix.axpy(-wanted.c, self._jacobian.matrix, PETSc.Mat.Structure.SUBSET)
+            matrix.axpy(-left.c, self._jacobian.matrix, PETSc.Mat.Structure.SUBSET)
         if not matrix.norm(PETSc.NormType.FROBENIUS) < LARGEST:
             raise BlowUpError
         columns.array[:] = scales.repeat(self._space.owned) if self.is_coupled else 1
@@ -147,7 +161,7 @@ class AssembledSolver(CorrectorSolver):
         matrix.diagonalScale(rows, columns)
         matrix.zeroRowsColumns(self._fixed, 1.0)
 
-    def check_options(self, matrix: Matrix) -> None:
-        self._update(matrix, np.ones(len(self.unknowns)))
+    def check_options(self, left: LeftSide) -> None:
+        self._update(left, np.ones(len(self.unknowns)))
         self._ksp.check_options()
         self._prepared_c = math.nan  # so that the run goes as it would without a check

@@ -21,7 +21,9 @@ MAX_ITERATIONS = 300  # they cost about what assembling and factorising the matr
 _VECTORS = ("inverse_scale", "r", "in", "y", "z", "w", "p", "q", "x")  # of `struct solve`
 # Vectors lie whole pages and five cache lines apart, so that they do not compete for one cache set.
 _PAGE, _STAGGER = 1024, 80
-_STALLED = 10  # iterations, and half of those so far, without a new least residual
+_STAGNATION = (
+    10  # after so many iterations, and half as many as it took to the least residual, it ends
+)
 _MANY = 0.05  # of the nodes: if D is large at so many, a new preconditioner saves what it costs
 _Reason = PETSc.KSP.ConvergedReason
 
@@ -31,9 +33,9 @@ type Product = Callable[[float, np.ndarray, np.ndarray], None]  # (c, x, out): o
 class FusedIteration:
     """The context of a KSP of PETSc's type "python". `c` and `mass_scale` give the matrix."""
 
-    def __init__(self, operator: Operator, rest: Product | None, *, is_watched: bool) -> None:
-        """`rest` is the part of K that the operator does not have."""
-        self._operator, self._rest, self._is_watched = operator, rest, is_watched
+    def __init__(self, operator: Operator, assembled: Product | None, *, is_watched: bool) -> None:
+        """`assembled` multiplies by the part of K that the operator does not have."""
+        self._operator, self._assembled, self._is_watched = operator, assembled, is_watched
         self.c = 0.0
         self.mass_scale: np.ndarray | None = None
         extent, kernel = operator.extent, operator.single
@@ -81,7 +83,7 @@ class FusedIteration:
             if has_converged or done == MAX_ITERATIONS:
                 reason = _Reason.CONVERGED_RTOL if has_converged else _Reason.DIVERGED_MAX_IT
                 break
-            if 2 * (done - _STALLED) > 3 * progress:
+            if done > _STAGNATION + progress + progress / 2:
                 break
         ksp.reason = reason
 
@@ -99,11 +101,11 @@ class FusedIteration:
             library.smooth(struct)
             halo.combine(vectors["y"])
             library.multiply(struct)
-            if self._rest:
-                self._rest(self.c / self._operator.unit, vectors["z"], vectors["w"])
+            if self._assembled:
+                self._assembled(self.c / self._operator.unit, vectors["z"], vectors["w"])
             halo.gather(vectors["w"])
             library.project(struct, is_first)
-            zr, zw, pw, zq = self._totals()
+            zr, zw, pw, zq = self._totals()  # inner products of the vectors of `struct solve`
             beta = pw / energy
             energy = zw - beta * zq  # of the new direction
             if not 0 < energy < math.inf:

@@ -17,6 +17,7 @@ from .solver import Convergence
 type Action = Callable[[np.ndarray, np.ndarray], None]  # it writes its second argument
 
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+_ROUNDING = 1e-10  # of a product with a matrix that was scaled and scaled back
 _numbers = itertools.count()
 
 
@@ -91,6 +92,7 @@ class Ksp:
     ) -> None:
         """`method` is the context of a KSP of PETSc's type "python". `splits` name sets of rows."""
         self._given, self._has_solved, comm = petsc_options, False, matrix.comm
+        self._splits = list(splits or ())
         self._solution, self._rhs = matrix.createVecs()
         self.ksp = PETSc.KSP().createPython(method, comm) if method else PETSc.KSP().create(comm)
         self.ksp.setOperators(matrix)
@@ -116,6 +118,7 @@ class Ksp:
         try:
             action(*arguments)
         except PETSc.Error as error:
+            self.ksp.incRef()  # it is in no state to be destroyed: that may crash the process
             lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()[1:]]
             cause = " ".join(line for line in lines if line and "() at " not in line)
             if self._given and not self._has_solved:
@@ -128,17 +131,33 @@ class Ksp:
 
     def check_options(self) -> None:
         """With a trial solve, since PETSc reads some options only then."""
-        trial = self._rhs.duplicate()
+        trial, (matrix, _) = self._rhs.duplicate(), self.ksp.getOperators()
+        before, after = trial.duplicate(), trial.duplicate()
         trial.set(1.0)
-        self._guarded(self.ksp.solve, trial, self._solution)
+        matrix.mult(trial, before)
+        self._guarded(self.ksp.solve, trial.copy(), self._solution)
+        self._guarded(matrix.mult, trial, after)
+        if (after - before).norm() > _ROUNDING * before.norm():
+            raise InputError(
+                "solver.petsc: these options overwrite the matrix, which later steps need. "
+                "With ksp_diagonal_scale, set ksp_diagonal_scale_fix = true."
+            )
         database, comm = self._database, self.ksp.comm.tompi4py()
         unused = {key for key in self._given if not database.used(database.prefix + key)}
         if unused := unused.intersection(*comm.allgather(unused)):
+            method, kind = self.ksp.getType(), self.ksp.pc.getType()
+            where = f' with ksp_type = "{method}" and pc_type = "{kind}"' * (method != "python")
+            where += f", whose splits are {', '.join(self._splits)}" * (kind == "fieldsplit")
             raise InputError(
-                f"solver.petsc.{min(unused)}: PETSc does not use this option with ksp_type = "
-                f'"{self.ksp.getType()}" and pc_type = "{self.ksp.pc.getType()}". '
+                f"solver.petsc.{min(unused)}: PETSc does not use this option{where}. "
                 "Correct its name, or remove it."
             )
+
+    @property
+    def has_measured(self) -> bool:
+        """Whether the last solve looked at its residual. `preonly`, for one, does not."""
+        counted = _REASONS[self.ksp.reason] == "CONVERGED_ITS"
+        return len(self.ksp.getConvergenceHistory()) > 0 and not counted
 
     def solve(self, rhs: np.ndarray, rtol: float) -> tuple[np.ndarray, Convergence]:
         """The solution is valid until the next solve. The user's `ksp_rtol` replaces `rtol`."""

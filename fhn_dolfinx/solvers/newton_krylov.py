@@ -9,10 +9,9 @@ from ..errors import NotConvergedError
 from ..kernels.loads import CompiledLoad
 from ..space.discretisation import Discretisation
 from ..space.unknown import Rows
-from .ksp import Ksp, shell_matrix
-from .solver import Convergence, CorrectorSolver, Matrix
+from .refinement import Refinement
+from .solver import Convergence, CorrectorSolver, LeftSide
 
-_MAX_ITERATIONS = 50  # with more, the fields are coupled too stiffly, and a matrix is quicker
 _INNER_RTOL = 0.01  # the preconditioner leaves out the coupling, so more digits would be wasted
 
 
@@ -34,33 +33,31 @@ class NewtonKrylovSolver(CorrectorSolver):
         self._space, self._linear, self._slopes, self._decays = space, linear, slopes, decays
         self._plain, self._has_failed = plain, False
         self._is_free = np.array([~np.isin(np.arange(space.owned), x.fixed) for x in self.unknowns])
-        matrix = shell_matrix(space.comm, self._is_free.size, self._product)
-        limits = dict.fromkeys(("ksp_max_it", "ksp_gmres_restart"), _MAX_ITERATIONS)
-        defaults: PetscOptions = {"ksp_type": "fgmres", **limits}
-        self._ksp = Ksp(matrix, defaults, monitors, preconditioner=self._precondition)
+        size = self._is_free.size
+        self._outer = Refinement(space.comm, size, self._product, self._precondition, monitors)
 
     def multiply(self, massed: Rows, c: float, diffused: Rows, out: Rows) -> None:
         self._linear.multiply(massed, c, diffused, out)
 
-    def solve(self, matrix: Matrix, rhs: Rows, out: Rows, rtol: float) -> Convergence:
+    def solve(self, left: LeftSide, rhs: Rows, out: Rows, rtol: float) -> Convergence:
         if self._has_failed:
-            return self._plain().solve(matrix, rhs, out, rtol)
-        self._linearise(matrix)
+            return self._plain().solve(left, rhs, out, rtol)
+        self._linearise(left)
         try:
-            solution, convergence = self._ksp.solve(self._flat(rhs), rtol)
+            solution, convergence = self._outer.solve(self._flat(rhs), rtol)
         except NotConvergedError:
             self._has_failed = True
-            return self.solve(matrix, rhs, out, rtol)
+            return self.solve(left, rhs, out, rtol)
         for row, values in zip(self._rows, self._unflat(solution)[self._rows], strict=True):
             out[row][:] += values
         return convergence
 
-    def _linearise(self, matrix: Matrix) -> None:
-        assert matrix.state is not None and matrix.scales is not None
-        self._matrix, self._shape = matrix, matrix.state.shape
-        self._scales = matrix.scales[self._rows, None]
-        diagonal = 1 + matrix.c * self._decays(matrix.t, matrix.state)
-        self._diagonal = Matrix(matrix.c, {row: diagonal[row] for row in self._rows})
+    def _linearise(self, left: LeftSide) -> None:
+        assert left.state is not None and left.scales is not None
+        self._left, self._shape = left, left.state.shape
+        self._scales = left.scales[self._rows, None]
+        diagonal = 1 + left.c * self._decays(left.t, left.state)
+        self._diagonal = LeftSide(left.c, {row: diagonal[row] for row in self._rows})
 
     def _flat(self, vectors: Rows) -> np.ndarray:
         """As the KSP sees them: each field in its own scale, with zeros where it is fixed."""
@@ -73,7 +70,7 @@ class NewtonKrylovSolver(CorrectorSolver):
         return state
 
     def _product(self, x: np.ndarray, y: np.ndarray) -> None:
-        (c, mass_scale, t, state, _), halo = self._matrix, self._space.halo
+        (c, mass_scale, t, state, _), halo = self._left, self._space.halo
         direction, product = self._unflat(x), np.zeros(self._shape)
         for row in self._rows:
             halo.update(direction[row])
@@ -85,12 +82,11 @@ class NewtonKrylovSolver(CorrectorSolver):
             halo.gather(product[row])
         y[:] = self._flat(product)
 
-    def _precondition(self, x: np.ndarray, y: np.ndarray) -> None:
-        self._linear.solve(
-            self._diagonal, self._unflat(x), out := np.zeros(self._shape), _INNER_RTOL
-        )
-        y[:] = self._flat(out)
+    def _precondition(self, residual: np.ndarray, _: float) -> tuple[np.ndarray, Convergence]:
+        out = np.zeros(self._shape)
+        convergence = self._linear.solve(self._diagonal, self._unflat(residual), out, _INNER_RTOL)
+        return self._flat(out), convergence
 
-    def check_options(self, matrix: Matrix) -> None:
-        self._linearise(matrix)
-        self._ksp.check_options()
+    def check_options(self, left: LeftSide) -> None:
+        self._linearise(left)
+        self._outer.ksp.check_options()

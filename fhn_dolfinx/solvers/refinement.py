@@ -1,48 +1,52 @@
-"""Iterative refinement: an inexact solve is repeated on what it has left of the residual."""
+"""Iterative refinement: PETSc's flexible GMRES, with an inexact solve as its preconditioner."""
 
-import math
+import weakref
 from collections.abc import Callable
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import NEGLIGIBLE, NotConvergedError
-from .ksp import Action
+from ..case.settings import PetscOptions
+from ..errors import RunError
+from .ksp import Action, Ksp, shell_matrix
 from .solver import Convergence
 
 type Solve = Callable[[np.ndarray, float], tuple[np.ndarray, Convergence]]  # of the rhs and rtol
 
-_MOST_ROUNDS = 30  # GMRES's usual restart. Each keeps two vectors, and single precision needs three
+_MOST_ROUNDS = 50  # with more, a matrix is quicker. Single precision needs two or three
 
 
-def refined(
-    comm: MPI.Comm, solve: Solve, multiply: Action, rhs: np.ndarray, rtol: float
-) -> tuple[np.ndarray, Convergence]:
-    """`multiply` is the exact product. As in GCR, the corrections are combined at their best."""
+class Refinement:
+    """`multiply` is the exact product. It and `solve` are methods of the object that owns this."""
 
-    def dot(a: np.ndarray, b: np.ndarray) -> float:
-        return comm.allreduce(float(a @ b))
+    def __init__(
+        self, comm: MPI.Comm, size: int, multiply: Action, solve: Solve, monitors: PetscOptions
+    ) -> None:
+        self._solve: Any = weakref.WeakMethod(solve)
+        limits = dict.fromkeys(("ksp_max_it", "ksp_gmres_restart"), _MOST_ROUNDS)
+        defaults: PetscOptions = {"ksp_type": "fgmres", **limits}
+        matrix = shell_matrix(comm, size, multiply)
+        self.ksp = Ksp(matrix, defaults, monitors, preconditioner=self._round)
+        self._iterations = 0
+        self._failures: list[RunError] = []
 
-    solution, residual, iterations = np.zeros_like(rhs), rhs.copy(), 0
-    first = last = math.sqrt(dot(rhs, rhs))
-    earlier: list[tuple[np.ndarray, np.ndarray]] = []
-    while len(earlier) < _MOST_ROUNDS:
-        correction, convergence = solve(residual, rtol * first / last if last else rtol)
-        correction, iterations = correction.copy(), iterations + convergence.iterations
-        multiply(correction, image := np.empty_like(rhs))
-        for old, old_image in earlier:
-            share = dot(image, old_image)
-            correction -= share * old
-            image -= share * old_image
-        size = max(math.sqrt(dot(image, image)), NEGLIGIBLE)
-        earlier.append((correction := correction / size, image := image / size))
-        share = dot(residual, image)
-        solution += share * correction
-        residual -= share * image
-        if (last := math.sqrt(dot(residual, residual))) <= max(rtol * first, NEGLIGIBLE):
-            return solution, Convergence(1, iterations, last and last / first)
-    raise NotConvergedError(
-        f"the linear solver leaves {last / first:.2g} of the residual. In solver.petsc, "
-        'ksp_type = "preonly" needs pc_type = "lu". Set that, or remove ksp_type.'
-    )
+    def solve(self, rhs: np.ndarray, rtol: float) -> tuple[np.ndarray, Convergence]:
+        """The iterations that it reports are those of the inexact solves."""
+        self._iterations = 0
+        try:
+            solution, convergence = self.ksp.solve(rhs, rtol)
+        finally:
+            if self._failures:
+                raise self._failures.pop()
+        return solution, convergence._replace(iterations=self._iterations)
+
+    def _round(self, residual: np.ndarray, out: np.ndarray) -> None:
+        """It asks for the digits that are still missing."""
+        norms = self.ksp.ksp.getConvergenceHistory()
+        try:
+            out[:], convergence = self._solve()(residual, self.ksp.ksp.rtol * norms[0] / norms[-1])
+            self._iterations += convergence.iterations
+        except RunError as error:  # PETSc would lose it. A NaN ends the iteration
+            self._failures[:], out[:] = [error], np.nan

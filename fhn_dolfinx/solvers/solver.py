@@ -10,8 +10,8 @@ from ..space.unknown import Rows, Unknown
 from ..space.window import Window
 
 
-class Matrix(NamedTuple):
-    """M D + c (K − J), where J is the slope of the terms that take Newton's step."""
+class LeftSide(NamedTuple):
+    """The matrix M D + c (K − J), where J is the slope of the terms that take Newton's step."""
 
     c: float
     #: The diagonal D = 1 + cσ, in the rows of the fields whose decay σ is implicit.
@@ -30,7 +30,7 @@ class Convergence(NamedTuple):
     iterations: int = 0
     reduction: float = 0.0  # the largest of their last residuals, each over its first
 
-    def and_then(self, other: "Convergence") -> "Convergence":
+    def plus(self, other: "Convergence") -> "Convergence":
         counts = self.solves + other.solves, self.iterations + other.iterations
         return Convergence(*counts, max(self.reduction, other.reduction))
 
@@ -41,24 +41,26 @@ class CorrectorSolver(abc.ABC):
     unknowns: Sequence[Unknown]
     #: Whether the matrix joins different fields.
     is_coupled = False
-    #: The largest c for which `restricted` is of use.
-    longest_restricted = 0.0
 
     @abc.abstractmethod
     def multiply(self, massed: Rows, c: float, diffused: Rows, out: Rows) -> None:
         """out += M massed + c K diffused, with contributions left in the ghosts."""
 
     @abc.abstractmethod
-    def solve(self, matrix: Matrix, rhs: Rows, out: Rows, rtol: float) -> Convergence:
-        """out += matrix⁻¹ rhs, until the residual has fallen by `rtol`.
+    def solve(self, left: LeftSide, rhs: Rows, out: Rows, rtol: float) -> Convergence:
+        """out += left⁻¹ rhs, until the residual has fallen by `rtol`.
 
         It takes owned entries alone, and leaves the fixed ones as they are. It raises `BlowUpError`
         if the numbers are out of range, and `NotConvergedError` if it cannot reach `rtol`.
         """
 
     @abc.abstractmethod
-    def check_options(self, matrix: Matrix) -> None:
+    def check_options(self, left: LeftSide) -> None:
         """Refuse the user's PETSc options, if a solve does not read them."""
+
+    def largest_c_in_windows(self) -> float:
+        """The c up to which `restricted` is of use."""
+        return 0.0
 
     def restricted(self, window: Window | None, fixed: np.ndarray) -> "CorrectorSolver":
         """On a window, or on all nodes; and with these further nodes fixed."""

@@ -76,15 +76,19 @@ class Norms:
         return np.max([state, -state, np.abs(state - last)], axis=2, initial=-np.inf)
 
     def _distances(self, sums: Sequence[Weights], levels: Levels, state: np.ndarray) -> np.ndarray:
-        return np.array([self._gaps(own, levels, state).max(axis=1, initial=0) for own in sums])
+        return np.array(
+            [self._pointwise(own, levels, state).max(axis=1, initial=0) for own in sums]
+        )
 
     def _moments(
         self, weights: Weights, levels: Levels, state: np.ndarray, allowance: JumpAllowance
     ) -> np.ndarray:
-        gaps, (kinks, factor, share) = self._gaps(weights, levels, state), allowance
-        gaps = np.maximum(gaps - factor * kinks[:, : self.owned], share * gaps)
-        return np.array([gaps.max(axis=1, initial=0), gaps.sum(axis=1), (gaps**2).sum(axis=1)])
+        distances, (kinks, factor, share) = self._pointwise(weights, levels, state), allowance
+        distances = np.maximum(distances - factor * kinks[:, : self.owned], share * distances)
+        return np.array(
+            [distances.max(axis=1, initial=0), distances.sum(axis=1), (distances**2).sum(axis=1)]
+        )
 
-    def _gaps(self, weights: Weights, levels: Levels, state: np.ndarray) -> np.ndarray:
+    def _pointwise(self, weights: Weights, levels: Levels, state: np.ndarray) -> np.ndarray:
         total = sum(weight * level for weight, level in zip(weights, levels, strict=False))
         return np.abs(state - total)[:, : self.owned]

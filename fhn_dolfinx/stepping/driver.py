@@ -85,9 +85,7 @@ class Driver:
         """From another state, at the present time. `run` must be called anew."""
         self.history.forget()
         self.history[0][:] = state
-        self._system.kinetics.last_evaluated_at(state)
-        if jumps := self._system.kinetics.jumps:
-            jumps.kinks[:] = 0
+        self._system.kinetics.start_at(state)
         self._set_states({})
 
     def _set_states(self, stored: dict[str, dict[str, Any]]) -> None:
@@ -100,7 +98,7 @@ class Driver:
         return remedy_for_fixed_steps(self._case)
 
     def note(self) -> dict[str, Any]:
-        """All but the arrays that a restart needs."""
+        """Return the numbers that a restart needs."""
         parts = self.controller.parts()
         return {
             "t": self.t,
@@ -111,7 +109,7 @@ class Driver:
         }
 
     def arrays(self) -> Arrays:
-        """The rest of it. `levels` lists the states from the newest back."""
+        """Return the arrays that a restart needs. The `levels` go from the newest back."""
         jumps = self._system.kinetics.jumps
         of_jumps = jumps._asdict() if jumps else {}
         return {"levels": self.history.newest(), **of_jumps, **self.controller.arrays()}

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..errors import InputError
-from ..solvers.solver import Matrix
+from ..solvers.solver import LeftSide
 from ..space.unknown import Unknown
 from ..system.system import System
 
@@ -43,7 +43,7 @@ def largest_eigenvalue(system: System, unknown: Unknown) -> float:
     beside: list[float] = []
     for _ in range(_MAX_ITERATIONS):
         vector, stiff = system.vector(), system.vector()
-        mass.solve(Matrix(0.0), {row: load}, vector, _SETTLED**2)
+        mass.solve(LeftSide(0.0), {row: load}, vector, _SETTLED**2)
         norm = np.sqrt(max(dot(vector[row], load), 0.0))
         if norm <= _SETTLED * estimates[-1]:
             break

@@ -25,8 +25,9 @@ from ..space.assembly import assemble_matrix
 from ..space.form_context import FormContext
 from ..space.metric import Metric
 from ..space.norms import Norms
-from ..space.unknown import Kind, Unknown
-from ..terms.assembly import AssembledLoad, fields_used_by, slopes_of
+from ..space.unknown import Unknown
+from ..terms.assembly import AssembledLoad, slopes_of
+from ..terms.mass import Mass
 from ..terms.term import Load, Term, Treatment
 
 
@@ -46,11 +47,7 @@ class Forms:
         return AssembledLoad(term)
 
     def solver(
-        self,
-        unknowns: Sequence[Unknown],
-        terms: Sequence[Term],
-        kinetics: Kinetics,
-        petsc_options: PetscOptions,
+        self, unknowns: Sequence[Unknown], terms: Sequence[Term], petsc_options: PetscOptions
     ) -> CorrectorSolver:
         return AssembledSolver(unknowns, terms, petsc_options) if unknowns else FieldByField([])
 
@@ -66,28 +63,26 @@ class Kernels(Forms):
         return CompiledNorms(self._space.comm, self._space.owned, self.batches.compiler)
 
     def kinetics(self, *arguments: Any) -> Kinetics:
-        return CompiledKinetics(self.batches.compiler, *arguments)
+        self._kinetics = CompiledKinetics(self.batches.compiler, *arguments)
+        return self._kinetics
 
     def load(self, term: Term) -> Load:
         return term.kernel(self.batches) or super().load(term)
 
     def solver(
-        self,
-        unknowns: Sequence[Unknown],
-        terms: Sequence[Term],
-        kinetics: Kinetics,
-        petsc_options: PetscOptions,
+        self, unknowns: Sequence[Unknown], terms: Sequence[Term], petsc_options: PetscOptions
     ) -> CorrectorSolver:
         plain = functools.cache(functools.partial(AssembledSolver, unknowns, terms, petsc_options))
         linear = [term for term in terms if term.treatment is Treatment.LINEAR]
         operators = {term: x for term in linear if (x := term.operator(self.batches))}
         newton = [term for term in terms if term.treatment is Treatment.NEWTON]
         slopes = [slope for term in newton if (slope := term.slope_kernel(self.batches))]
-        rest = [term for term in linear if term not in operators]
-        if (
+        without_kernel = [term for term in linear if term not in operators]
+        masses = [(type(x), x.fields) for x in terms if x.treatment is Treatment.MASS]
+        if (  # the kernels have the whole mass of each field, and join no fields in K
             len(slopes) < len(newton)
-            or any(len({*term.fields, *fields_used_by(term)}) > 1 for term in rest)
-            or any(unknown.kind is Kind.ALGEBRAIC for unknown in unknowns)
+            or any(len({*term.fields, *term.reads()}) > 1 for term in without_kernel)
+            or masses != [(Mass, (unknown.name,)) for unknown in unknowns]
         ):
             return plain()
         others = [term for term in terms if term not in newton]
@@ -96,7 +91,7 @@ class Kernels(Forms):
         if not newton:
             return fields
         return NewtonKrylovSolver(
-            self._space, fields, slopes, kinetics.decays, plain, petsc_options
+            self._space, fields, slopes, self._kinetics.decays, plain, petsc_options
         )
 
     def _fused(
@@ -112,10 +107,10 @@ class Kernels(Forms):
             operator = operators[compiled]
         else:
             operator = operator_of(self.batches, Metric(space, self._context.tissue, None))
-        rest, rate = None, operator.rate
+        assembled, rate = None, operator.rate
         if forms := [x for x in terms if x.treatment is Treatment.LINEAR and x is not compiled]:
-            rest = assemble_matrix(space, slopes_of(forms, [unknown]))
-            rest.scale(-1)
+            assembled = assemble_matrix(space, slopes_of(forms, [unknown]))
+            assembled.scale(-1)
             # They call for a matrix once they rival the mass of a node, as fast diffusion does.
             mass = (
                 space.unit
@@ -123,11 +118,11 @@ class Kernels(Forms):
                 * space.domain.global_cells
                 / space.global_size
             )
-            rate = max(rate, largest(space.comm, np.abs(rest.getDiagonal().array_r), 0) / mass)
-        longest = stiffest(space, self._context.settings) / rate if rate else math.inf
+            rate = max(rate, largest(space.comm, np.abs(assembled.getDiagonal().array_r), 0) / mass)
+        largest_c = stiffest(space, self._context.settings) / rate if rate else math.inf
         plain = functools.cache(functools.partial(AssembledSolver, [unknown], terms, monitors))
         operator = operator.restricted(None, unknown.fixed)
-        return FusedSolver(unknown, operator, rest, longest, plain, monitors)
+        return FusedSolver(unknown, operator, monitors, assembled, largest_c, plain)
 
 
 BACKENDS = {"forms": Forms, "kernels": Kernels}

@@ -14,9 +14,9 @@ from ..space.unknown import Kind, Unknown
 from ..terms.catalogue import all_terms
 from ..terms.mass import Mass
 from ..terms.reaction import Reaction
-from ..terms.term import Term
+from ..terms.term import Term, Treatment
 from .backends import BACKENDS
-from .sample import Sample
+from .sample import JacobianSample
 from .system import System
 
 
@@ -24,7 +24,11 @@ def build_system(context: FormContext) -> System:
     """Collective."""
     space, settings = context.space, context.settings
     backend, terms = BACKENDS[settings.backend](context), all_terms(context)
-    unknowns = [_unknown(context, name, terms) for name in context.rows]
+    # A field is in the block system if its equation has a term, or if K has a column for it.
+    in_block = {name for term in terms for name in term.fields}
+    in_block |= {name for x in terms if x.treatment is Treatment.LINEAR for name in x.reads()}
+    kinds = {name: Kind.PDE if name in in_block else Kind.ODE for name in context.rows}
+    unknowns = [_unknown(context, name, kind) for name, kind in kinds.items()]
     terms += [Mass(context, unknown.name) for unknown in unknowns if unknown.kind is Kind.PDE]
 
     in_space = Coefficients(context.tissue)
@@ -39,12 +43,11 @@ def build_system(context: FormContext) -> System:
     kinetics = backend.kinetics(
         equations, context.tissue.constants, coefficients, space.owned, sizes
     )
-    sample = functools.cache(lambda: Sample(space, context.tissue, kinetics, coefficients))
+    sample = functools.cache(lambda: JacobianSample(space, context.tissue, kinetics, coefficients))
     return System(context, backend, unknowns, terms, kinetics, roles, sample)
 
 
-def _unknown(context: FormContext, name: str, terms: Sequence[Term]) -> Unknown:
-    """A field in which no term has a part is an ODE at the nodes."""
+def _unknown(context: FormContext, name: str, kind: Kind) -> Unknown:
     row, patches, sizes = (
         context.rows[name],
         context.boundary[name]["value"],
@@ -53,7 +56,7 @@ def _unknown(context: FormContext, name: str, terms: Sequence[Term]) -> Unknown:
     return Unknown(
         name,
         row,
-        Kind.PDE if any(name in term.fields for term in terms) else Kind.ODE,
+        kind,
         context.spaces[name],
         diffuses=context.equations.diffuses(name),
         constraint=Dirichlet(context.space, context.tissue, patches) if patches else None,

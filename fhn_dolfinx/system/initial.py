@@ -23,7 +23,9 @@ class Start(NamedTuple):
     state: np.ndarray
 
 
-def state_of_kinds(space: Discretisation, tissue: Tissue, starts: Sequence[Start]) -> np.ndarray:
+def state_from_nearest_starts(
+    space: Discretisation, tissue: Tissue, starts: Sequence[Start]
+) -> np.ndarray:
     """Averaged at each node, since a projection would take a gate beyond 0 or 1."""
     rates = (formula.expression for formula in tissue.equations.reaction.values())
     used = sorted(tissue.varying & set().union(*(rate.free_symbols for rate in rates)), key=str)

@@ -34,11 +34,11 @@ class Loads:
             term.switch(active)
 
     def add_reactions(self, out: np.ndarray, scale: float, t: float, state: np.ndarray) -> None:
-        """Of the terms that depend on the fields."""
+        """Add the loads of the terms that depend on the fields."""
         _add(self._reactions, out, scale, t, state)
 
     def add_sources(self, out: np.ndarray, scale: float, t: float) -> None:
-        """Of the others."""
+        """Add the loads of the terms that do not depend on the fields."""
         _add(self._unsteady, out, scale, t, None)
         for row, values in self._steady_sum().items():
             out[row] += scale * values

@@ -9,7 +9,7 @@ from ..case.formula import Formula
 from ..geometry import shapes
 from ..kernels.batches import Batches
 from ..parallel import collectively
-from ..solvers.solver import Matrix
+from ..solvers.solver import LeftSide
 from ..space.form_context import Fields, FormContext
 from ..space.patches import Patches
 from ..space.remainders import at_time
@@ -59,7 +59,7 @@ def project_values(
     solver = system.mass_solver([field], {})
     solver.multiply({row: -out}, 0.0, {row: out}, load)
     space.halo.gather(load[row])
-    solver.solve(Matrix(0.0), load, {row: out}, _RTOL)
+    solver.solve(LeftSide(0.0), load, {row: out}, _RTOL)
     space.halo.update(out)
 
 

@@ -22,7 +22,7 @@ _ROUNDING = 1e-12  # of a value, after some thousand operations
 _NEUTRAL = 1e-9
 
 
-class Sample:
+class JacobianSample:
     """The cells are the same on any number of ranks. All methods are collective."""
 
     def __init__(
@@ -67,7 +67,7 @@ class Sample:
             scales = np.where(scales > 0, scales, couplings @ scales)
         return scales
 
-    def rates(
+    def spectral_radii(
         self, jacobians: np.ndarray, state: np.ndarray, ranges: np.ndarray
     ) -> tuple[float, float]:
         """The largest |λ| of the kinetics; and of the modes that grow where the state is flat."""
@@ -88,7 +88,7 @@ class Sample:
         return largest(self._comm, fastest, 0), largest(self._comm, np.concatenate(growing), 0)
 
     def gains(self, jacobians: np.ndarray, c: float, *, has_diagonal: bool) -> tuple[float, float]:
-        """How much of an error in the extrapolated state a corrector passes on; and `exchange`."""
+        """The largest share of an error in e that a corrector passes on; and that of `exchange`."""
         if not has_diagonal:
             return largest(self._comm, c * np.abs(np.linalg.eigvals(jacobians)), 0), 0.0
         decays, loops = c * _decays(jacobians), largest(self._comm, exchange(jacobians, c), 0)
@@ -100,6 +100,7 @@ def exchange(jacobians: np.ndarray, c: float) -> np.ndarray:
     """The gains of the loops that an implicit diagonal leaves explicit.
 
     Two fields in fast exchange have a large one: the diagonal alone then holds back their sum.
+    An error that is fed back with the eigenvalue λ adds up to λ + λ² + … = λ/(1 − λ).
     """
     explicit = np.linalg.eigvals(_explicit_part(jacobians, c))
     return np.abs(explicit) / np.maximum(np.abs(1 - explicit), _ROUNDING)

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from ..case.settings import HIGHEST_ORDER, PetscOptions
+from ..case.settings import PetscOptions
 from ..errors import warn
-from ..model.kinetics import Kinetics
+from ..model.kinetics import HIGHEST_ORDER, Corrector, Kinetics
 from ..model.node_equations import Role
-from ..solvers.solver import Convergence, CorrectorSolver, Matrix
+from ..solvers.solver import Convergence, CorrectorSolver, LeftSide
 from ..space.form_context import FormContext
 from ..space.norms import Levels, Weights
 from ..space.unknown import Constraint, Unknown
@@ -20,9 +20,9 @@ from ..terms.mass import Mass
 from ..terms.term import Term, Treatment
 from .backends import Forms
 from .loads import Loads
-from .sample import Sample
+from .sample import JacobianSample
 
-_SHORT = 1e-6
+_SHORT = 1e-6  # of a step: so short that the mass dominates any matrix
 
 
 class System:
@@ -39,7 +39,7 @@ class System:
         terms: Sequence[Term],
         kinetics: Kinetics,
         roles: Sequence[Role],
-        sample: Callable[[], Sample],
+        sample: Callable[[], JacobianSample],
     ) -> None:
         self.context, self.space, self.settings = context, context.space, context.settings
         self.backend, self.unknowns, self.terms, self.kinetics = backend, unknowns, terms, kinetics
@@ -49,7 +49,7 @@ class System:
         self.norms = backend.norms()
         self.loads = Loads(terms, backend.load, (len(unknowns), self.space.size))
         self._block = [unknown for unknown in unknowns if unknown.in_block]
-        self.solver = backend.solver(self._block, terms, kinetics, self.settings.petsc_options)
+        self.solver = backend.solver(self._block, terms, self.settings.petsc_options)
         self.is_nonlinear = any(term.treatment is Treatment.NEWTON for term in terms)
         #: Of all solves of the corrector so far.
         self.convergence = Convergence()
@@ -59,33 +59,23 @@ class System:
     def vector(self) -> np.ndarray:
         return np.zeros((len(self.unknowns), self.extent.size))
 
-    def correct(
-        self,
-        c: float,
-        t: float,
-        levels: Sequence[np.ndarray],
-        weights: np.ndarray,
-        state: np.ndarray,
-        order: int = HIGHEST_ORDER,
-        length: float | None = None,
-    ) -> None:
-        """The corrector: solve  M (w − guess − gap) = c (F(e, t) + S(t) − K w)  into `state`.
+    def correct(self, corrector: Corrector, state: np.ndarray) -> None:
+        """Solve  M (w − guess − gap) = c (F(e, t) + S(t) − K w)  for w, into `state`.
 
-        The three rows of `weights` make the gap, the extrapolated state e and the guess from the
-        `levels`. Where the kinetics or a term are implicit, F also has its slope times w − e.
+        Where the kinetics or a term are implicit, F also has its derivative times w − e.
         """
         if self.is_nonlinear:  # Newton's step starts where it linearises
-            gap, extrapolated, guess = weights
-            weights = np.array([gap + guess - extrapolated, extrapolated, extrapolated])
-        kinetics = self.kinetics
-        kinetics.correct(c, t, levels, weights, state, order, length)
+            gap, e, guess = corrector.weights
+            corrector = corrector._replace(weights=np.array([gap + guess - e, e, e]))
+        kinetics, c, t = self.kinetics, corrector.c, corrector.t
+        kinetics.correct(corrector, state)
         stiff = (x.row for x in self._block if self.roles[x.row].is_stiff)
         mass_scale = {row: kinetics.mass_scale[row] for row in stiff}
         self.impose(state, t, kinetics.gap, mass_scale)
         load = self._linear_load(kinetics.gap, c, state)
         self.loads.add_reactions(load, c, t, state if self.is_nonlinear else kinetics.extrapolated)
         self.loads.add_sources(load, c, t)
-        self._solve_block(self.solver, Matrix(c, mass_scale, t), load, state, order)
+        self._solve_block(self.solver, LeftSide(c, mass_scale, t), load, state, corrector.order)
 
     def impose(
         self,
@@ -139,7 +129,7 @@ class System:
             if diagonal is not None and not is_in_j:
                 mass_scale[row] = diagonal[row]
         solver = self.solver if c else self._mass_solver
-        self._solve_block(solver, Matrix(c, mass_scale, t), load, state, HIGHEST_ORDER)
+        self._solve_block(solver, LeftSide(c, mass_scale, t), load, state, HIGHEST_ORDER)
         for unknown in self.unknowns:
             if not unknown.in_block:
                 load[unknown.row, unknown.fixed] = 0
@@ -155,7 +145,7 @@ class System:
     def _solve_block(
         self,
         solver: CorrectorSolver,
-        matrix: Matrix,
+        left: LeftSide,
         load: np.ndarray,
         state: np.ndarray,
         order: int,
@@ -165,11 +155,9 @@ class System:
             halo.gather(load[unknown.row])
         if self.is_nonlinear or solver.is_coupled:
             moves = self.norms.peaks(load) / self.space.unit * [x.in_block for x in self.unknowns]
-            matrix = matrix._replace(
-                state=state, scales=self.scales(matrix.c, matrix.t, state, moves)
-            )
-        reached = solver.solve(matrix, load, state, self.settings.rtol(order))
-        self.convergence = self.convergence.and_then(reached)
+            left = left._replace(state=state, scales=self.scales(left.c, left.t, state, moves))
+        reached = solver.solve(left, load, state, self.settings.rtol(order))
+        self.convergence = self.convergence.plus(reached)
         for unknown in self._block:
             halo.update(state[unknown.row])
 
@@ -182,7 +170,7 @@ class System:
         self, unknowns: Sequence[Unknown], petsc_options: PetscOptions
     ) -> CorrectorSolver:
         masses = [Mass(self.context, unknown.name) for unknown in unknowns]
-        return self.backend.solver(unknowns, masses, self.kinetics, petsc_options)
+        return self.backend.solver(unknowns, masses, petsc_options)
 
     def check_options(self, state: np.ndarray) -> None:
         """On the matrix of a step so short that nothing but the options can make it fail."""
@@ -190,7 +178,7 @@ class System:
         if self.settings.petsc_options and not self._block:
             warn("solver.petsc has no effect: every field is an ODE at the nodes.")
         elif self.settings.petsc_options:
-            self.solver.check_options(Matrix(c, {}, 0.0, state, np.ones(len(state))))
+            self.solver.check_options(LeftSide(c, {}, 0.0, state, np.ones(len(state))))
 
     def last_errors(self, weights: Weights, levels: Levels, state: np.ndarray) -> np.ndarray:
         """Each field's distance from the guess of the last `correct`, which these levels make.
@@ -223,7 +211,9 @@ class System:
     def can_be_restricted(self) -> bool:
         """Whether kernels do all its work, and nothing is imposed that changes in time."""
         return (
-            self.loads.are_steady and not self._constraints and self.solver.longest_restricted > 0
+            self.loads.are_steady
+            and not self._constraints
+            and self.solver.largest_c_in_windows() > 0
         )
 
     @contextmanager
@@ -241,5 +231,5 @@ class System:
         try:
             yield part
         finally:
-            self.convergence = self.convergence.and_then(part.convergence)
+            self.convergence = self.convergence.plus(part.convergence)
             part.solver.destroy()

@@ -42,10 +42,3 @@ def slopes_of(terms: Sequence[Term], unknowns: Sequence[Unknown]) -> Blocks:
         return ufl.ZeroBaseForm((z, trial)) if row is column else None
 
     return [[block(row, column) for column in unknowns] for row in unknowns]
-
-
-def fields_used_by(term: Term) -> set[str]:
-    w, spaces = term.context.w, term.context.spaces
-    forms = [term.form(field, w, ufl.TestFunction(spaces[field])) for field in term.fields]
-    coefficients = {function for form in forms for function in form.coefficients()}
-    return {name for name, function in w.in_use.items() if function in coefficients}

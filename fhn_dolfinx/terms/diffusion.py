@@ -29,6 +29,10 @@ class Diffusion(Term):
     def _diffusion(self) -> ufl.Coefficient:
         return self.context.diffusion(*self.fields)
 
+    def reads(self) -> set[str]:
+        """Without making the form, whose tensor the kernels do not need."""
+        return {*self.fields}
+
     def cell_rates(self) -> np.ndarray:
         return self._metric().rates if self._rates is None else self._rates
 

@@ -53,6 +53,13 @@ class Term(abc.ABC):
         is_used = w.in_use.get(other) in set(form.coefficients())
         return ufl.derivative(form, w[other], trial) if is_used else None
 
+    def reads(self) -> set[str]:
+        """The fields on which its forms depend."""
+        w, spaces = self.context.w, self.context.spaces
+        forms = [self.form(field, w, ufl.TestFunction(spaces[field])) for field in self.fields]
+        used = {function for form in forms for function in form.coefficients()}
+        return {name for name, function in w.in_use.items() if function in used}
+
     def cell_rates(self) -> np.ndarray | None:
         """How fast it carries a change across each owned cell: γ/h² for diffusion."""
         return None

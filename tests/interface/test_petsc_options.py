@@ -81,9 +81,31 @@ def test_cholesky_equals_lu_where_long_steps_make_the_matrix_far_from_symmetric(
     assert one["u"].x.array == pytest.approx(other["u"].x.array, abs=1e-6)
 
 
-def test_a_preconditioner_alone_that_cannot_solve_is_refused():
-    with pytest.raises(fhn.RunError, match=r'leaves .* of the residual.*"preonly" needs'):
-        run(HEAT, {"solver.petsc": {"ksp_type": "preonly", "pc_type": "none"}})
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ksp_type": "preonly", "pc_type": "jacobi"},
+        {"ksp_type": "richardson", "pc_type": "sor", "ksp_max_it": 1},
+    ],
+    ids=str,
+)
+def test_a_method_that_does_not_look_at_its_residual_is_refined(options):
+    assert max(run(HEAT, {"solver.petsc": options}).errors.values()) < 3e-6
+    assert 0 < record("out")["solver"]["reduction"] <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ksp_diagonal_scale": True}, "overwrite the matrix"),
+        (SOLVERS["lu"] | {"pc_factor_in_place": True}, "refuses the options"),
+        ({"pc_type": "fieldsplit", "fieldsplit_w_pc_type": "lu"}, "whose splits are u, v"),
+        ({"ksp_monitor_all": True}, "ksp_monitor_all: PETSc does not use this option. Correct"),
+    ],
+)
+def test_options_that_cannot_serve_are_refused_before_any_step(options, message):
+    with pytest.raises(fhn.InputError, match=message):
+        fhn.Simulation(fhn.load_case(HEAT, {"solver.petsc": options}))
 
 
 def test_every_solve_reaches_the_tolerance_that_petsc_is_given():

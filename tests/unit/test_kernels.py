@@ -10,8 +10,9 @@ from support import MESHES, last_state, mostly_slow, run
 import fhn_dolfinx as fhn
 from fhn_dolfinx.kernels import compiler
 from fhn_dolfinx.kernels.neighbourhoods import Neighbourhoods
+from fhn_dolfinx.model.kinetics import Corrector
 from fhn_dolfinx.model.node_equations import MILD_DECAY
-from fhn_dolfinx.solvers.solver import Matrix
+from fhn_dolfinx.solvers.solver import LeftSide
 from fhn_dolfinx.space.norms import JumpAllowance
 
 pytestmark = pytest.mark.filterwarnings("ignore:the mesh is too coarse")
@@ -189,7 +190,7 @@ def test_newtons_step_without_a_matrix_equals_the_assembled_one():
     both, solutions = systems("example1", changes), []
     state, rhs = random_states(both[0], 2)
     for system in both:
-        matrix = Matrix(0.1, {}, 0.3, state, np.array([3.0, 0.2]))
+        matrix = LeftSide(0.1, {}, 0.3, state, np.array([3.0, 0.2]))
         reached = system.solver.solve(matrix, rhs, out := system.vector(), 1e-12)
         assert 0 < reached.reduction <= 1e-12
         solutions.append(out)
@@ -253,7 +254,7 @@ def test_the_diagonal_corrector_solves_its_equations(name):
     c, (u, v) = 0.05, e
     decay = np.array([np.maximum(120 * u**2 - MILD_DECAY[5] / c, 0), 9 * u])
     for system in both:
-        system.correct(c, 0.0, [gap, e, p], np.eye(3), w := system.vector())
+        system.correct(Corrector(c, 0.0, [gap, e, p], np.eye(3)), w := system.vector())
         rest = w - p - gap - c * (np.array([v - 40 * u**3, u - 9 * u * v]) - decay * (w - e))
         assert product(both[0], rest, c, w)[0] == pytest.approx(0, abs=1e-11)
         assert rest[1] == pytest.approx(0, abs=1e-13)
@@ -267,7 +268,7 @@ def test_compiled_jumps_equal_numpy():
     for system in systems(case, {"fields.u.initial": 0, "fields.v.initial": 0}):
         kinetics, (previous, *levels) = system.kinetics, random_states(system, 4)
         kinetics.last_evaluated_at(previous)
-        kinetics.correct(0.05, 0.3, levels, np.eye(3), state := system.vector(), 3, 0.1)
+        kinetics.correct(Corrector(0.05, 0.3, levels, np.eye(3), 3, 0.1), state := system.vector())
         results.append([state, kinetics.jumps.kinks, np.array(kinetics.jumped)])
     for plain, fast in zip(*results, strict=True):
         assert_close(fast, plain)
@@ -287,9 +288,21 @@ def test_the_fused_solver_solves_the_forms_on_all_nodes_and_in_a_window(name, la
         x = np.where(np.isin(np.arange(space.size), np.delete(nodes, rim)), true, 0)
         load, found = product(plain, scale * x, c, x)[0, nodes], np.zeros(len(nodes))
         solver = fast.solver.restricted(window, rim)
-        reached = solver.solve(Matrix(c, {0: scale[nodes]}), {0: load}, {0: found}, rtol)
+        reached = solver.solve(LeftSide(c, {0: scale[nodes]}), {0: load}, {0: found}, rtol)
         assert 0 < reached.reduction <= rtol
         assert found == pytest.approx(x[0, nodes], abs=300 * rtol)
+
+
+def test_a_decay_that_jumps_between_nodes_needs_no_matrix(monkeypatch):
+    mesh, space = SETTINGS["tetrahedron-3"]()
+    case = {"mesh": mesh, "space": space, "fields": {"u": {"diffusion": 1}}, "time": {"end": 1}}
+    plain, fast = systems(case)
+    monkeypatch.delattr("fhn_dolfinx.solvers.assembled.assemble_matrix")
+    c, (true, draws) = 0.01 / fast.diffusion_rates[0], random_states(fast, 2)
+    scale = np.where(draws[0] > 0.5, 30.0, 1.0)
+    load, found = product(plain, scale * true, c, true), fast.vector()
+    fast.solver.solve(LeftSide(c, {0: scale}), load, found, 1e-8)
+    assert found[0] == pytest.approx(true[0], abs=1e-4)
 
 
 def test_the_vertex_rule_has_second_order_with_a_robin_condition():

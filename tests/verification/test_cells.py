@@ -12,6 +12,7 @@ from fhn_dolfinx.formulas.program import Program
 from fhn_dolfinx.formulas.symbolic import SMOOTH_FUNCTIONS, T, X, Y, evaluate
 from fhn_dolfinx.kernels import compiler, tables
 from fhn_dolfinx.kernels.pointwise import Pointwise
+from fhn_dolfinx.model.kinetics import Corrector
 from fhn_dolfinx.model.rates import Routine
 from fhn_dolfinx.problem import Problem
 
@@ -103,7 +104,7 @@ def test_the_tuned_step_equals_the_symbolic_model(target, monkeypatch):
     rates = np.array([evaluate(term.expression, known) for term in equations.reaction.values()])
 
     def step(c):
-        kinetics.correct(c, 0.0, [0 * e, e, e], np.eye(3), state := np.empty_like(e), 1, None)
+        kinetics.correct(Corrector(c, 0.0, [0 * e, e, e], np.eye(3), 1), state := np.empty_like(e))
         return np.vstack([kinetics.gap[0], (state - e)[1:]])
 
     # The voltage's gap is c f. A state on its own moves by c f/(1 + cσ).

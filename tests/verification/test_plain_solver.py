@@ -14,7 +14,7 @@ from support import HELPERS, ROOT, command, last_state, mostly_slow, python, rec
 import fhn_dolfinx as fhn
 from fhn_dolfinx.kernels.compiler import Compiler
 from fhn_dolfinx.solvers import assembled
-from fhn_dolfinx.solvers.solver import Matrix
+from fhn_dolfinx.solvers.solver import LeftSide
 from fhn_dolfinx.space.unknown import Kind
 from fhn_dolfinx.system import building
 from fhn_dolfinx.terms import diffusion, flux, mass, reaction, robin, source
@@ -100,9 +100,9 @@ def test_multigrid_follows_a_changing_step(time, monkeypatch):
 def test_the_guides_term_drifts_a_wave_with_either_backend():
     """The guide's file and its line go into a copy of the package."""
     guide = (ROOT / "docs/architecture.md").read_text(encoding="utf-8").split("### A term")[1]
-    (path, text), (schema, line) = re.findall(r"```python\n# (\S+)[^\n]*\n(.*?)```", guide, re.S)[
-        :2
-    ]
+    (path, text), (schema, line) = re.findall(
+        r"```python\n# (\S+\.py)[^\n]*\n(.*?)```", guide, re.S
+    )[:2]
     assert text.count("\n") <= 30 and line.count("\n") == 1
     shutil.copytree(ROOT / "fhn_dolfinx", "fhn_dolfinx", ignore=shutil.ignore_patterns("__pyc*"))
     Path(path).write_text(text, encoding="utf-8")
@@ -167,6 +167,17 @@ def test_a_linear_term_may_join_two_fields(backend, monkeypatch):
     assert max(run(case).errors.values()) < 1e-5
 
 
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_linear_term_may_read_a_field_that_has_no_term(backend, monkeypatch):
+    with_term(monkeypatch, Treatment.LINEAR, lambda context, w, z: w["v"] * z * context.dx, "u")
+    fields = {
+        "u": {"reaction": 0, "exact": "-exp(-t)"},
+        "v": {"reaction": "-v", "exact": "exp(-t)"},
+    }
+    case = {"mesh": {"box": [[0], [1]], "cells": 4}, "space": {"degree": 5}, "fields": fields}
+    assert max(run(case | {"time": {"end": 1}}, {"solver.backend": backend}).errors.values()) < 1e-3
+
+
 def test_the_block_system_takes_an_algebraic_unknown():
     """0 = v_xx − v + u, so that the correction cos πx of u brings one of cos πx/(1 + π²) in v."""
     case = {
@@ -186,10 +197,10 @@ def test_the_block_system_takes_an_algebraic_unknown():
 
     terms = [x for x in system.terms if not (isinstance(x, mass.Mass) and x.fields == ("v",))]
     unknowns = [u, dataclasses.replace(v, kind=Kind.ALGEBRAIC)]
-    solver = system.backend.solver(unknowns, [*terms, Exchange(system.context, "v")], None, {})
+    solver = system.backend.solver(unknowns, [*terms, Exchange(system.context, "v")], {})
     mode, c = np.cos(np.pi * system.space.coordinates[:, 0]), 0.1
     solver.multiply(
         {0: (1 + c * np.pi**2) * mode, 1: mode}, 0, system.vector(), rhs := system.vector()
     )
-    solver.solve(Matrix(c), rhs, found := system.vector(), 1e-12)
+    solver.solve(LeftSide(c), rhs, found := system.vector(), 1e-12)
     assert found == pytest.approx(np.outer([1, 1 / (1 + np.pi**2)], mode), abs=1e-7)

@@ -1,5 +1,6 @@
 """Adaptive steps with no settings: what is small, what grows, what is stiff, and what jumps."""
 
+import itertools
 import math
 
 import meshio
@@ -279,3 +280,14 @@ def test_slivers_hand_the_solves_to_a_matrix():
     assert run(case).errors["u"] < 1e-3 * np.sqrt(0.01 / 2)
     work = record("out")["solver"]
     assert work["iterations"] < 30 * work["solves"]
+
+
+@pytest.mark.parametrize("backend", ["forms", "kernels"])
+def test_the_trapezoidal_start_takes_a_fast_exchange(backend):
+    """With ½τk = 20, the step multiplies u − v by (1 − 40)/(1 + 40), and keeps u + v."""
+    fields = {"u": {"reaction": "(v - u)*400", "initial": "x"}, "v": {"reaction": "(u - v)*400"}}
+    case = {"mesh": {"box": [[0], [1]], "cells": 3}, "fields": fields}
+    case["time"] = {"end": 1, "step": 0.1, "method": "bdf", "reaction": "diagonal"}
+    changes = {"fields.v.initial": 0, "solver.backend": backend}
+    start, first = itertools.islice(fhn.Simulation(fhn.load_case(case, changes)), 2)
+    assert first["u"].x.array == pytest.approx(start["u"].x.array / 41, abs=1e-8)

@@ -34,7 +34,7 @@ def _on_ladder(factor: float) -> float:
     return 2 ** (math.floor(_RUNGS * math.log2(factor) + SLACK) / _RUNGS)
 
 
-def _reach(error: float, order: int) -> float:
+def _step_factor(error: float, order: int) -> float:
     """The factor by which a step may change, from its error over the allowed one."""
     return _SAFETY * error ** (-1 / (order + 1)) if error else math.inf
 
@@ -72,7 +72,7 @@ class AdaptiveSteps(Controller):
             yield step
 
     def begin(self, history: History, t: float, end: float) -> None:
-        """A segment, or the rest of one."""
+        """Get ready for a segment, or for the rest of one."""
         if len(history) == 1:
             longest = min((end - t) / _FEWEST_STEPS, self.longest)
             self.state = AdaptiveState(self.norm.first_step(history[0], t, longest))
@@ -98,7 +98,7 @@ class AdaptiveSteps(Controller):
             except BlowUpError:
                 self._reject(size, math.inf, order, failures)
                 continue
-            error = norm.error(history, state, size, order + 1) / (order + 1)
+            error = norm.error(system, history, size, order + 1) / (order + 1)
             if error <= 1:
                 break
             self._reject(size, error, order if len(history) > 1 else 0, failures)
@@ -123,9 +123,10 @@ class AdaptiveSteps(Controller):
 
     def _reject(self, size: float, error: float, order: int, failures: int) -> None:
         self.rejected += 1
-        factor = max(_reach(error, order), _MOST_SHRINKING if order else _FIRST_SHRINKING)
+        factor = max(_step_factor(error, order), _MOST_SHRINKING if order else _FIRST_SHRINKING)
         self.state.size, self.state.held = size * _on_ladder(factor), 0
-        # Repeated failures mean that the history is too rough for this order.
+        # A second failure means that the history is too rough for this order. Order 1 is so poor
+        # that order 2 gets two more tries.
         if order > 1 and failures > (1 if order > 2 else 3):
             self.state.order -= 1
 
@@ -138,19 +139,23 @@ class AdaptiveSteps(Controller):
         orders = range(max(order - 1, min(order, norm.least_order)), highest + 1)
         counts = range(orders.start, orders.stop + 1)
         differences = dict(zip(counts, norm.differences(history, state, size, counts), strict=True))
-        reach = {k: _reach(differences[k + 1] / (k + 1), k) for k in orders}
+        factors = {k: _step_factor(differences[k + 1] / (k + 1), k) for k in orders}
         if may_review:
-            self.review_if_due(state, t, size * max(min(reach[k], _MOST_GROWTH[k]) for k in orders))
+            self.review_if_due(
+                state, t, size * max(min(factors[k], _MOST_GROWTH[k]) for k in orders)
+            )
         # The error of the extrapolated kinetics is smooth, so the next difference does not show it.
-        reach = {k: min(reach[k], _reach(norm.gain(size) * differences[k], k)) for k in orders}
-        most = min(norm.reach_of_jumps(), 2 ** (1 / _RUNGS) * self.longest / size)
+        factors = {
+            k: min(factors[k], _step_factor(norm.gain(size) * differences[k], k)) for k in orders
+        }
+        most = min(norm.step_factor_for_jumps(), 2 ** (1 / _RUNGS) * self.longest / size)
         allowed = {
-            k: min(reach[k], norm.longest_step(k) / size, _MOST_GROWTH[k], most) for k in orders
+            k: min(factors[k], norm.longest_step(k) / size, _MOST_GROWTH[k], most) for k in orders
         }
         # Order 1 serves to start and to recover. Its errors add up, and each change of its step
         # leaves a kink that makes order 2 look no better.
         best = highest if order < norm.least_order else max(allowed, key=lambda k: (allowed[k], k))
         growth = allowed[best]
         if best > order:  # the history still carries the lower order's error
-            growth = min(growth, max(reach[order], 1))
+            growth = min(growth, max(factors[order], 1))
         own.size, own.order, own.held = min(own.size * _on_ladder(growth), self.longest), best, 0

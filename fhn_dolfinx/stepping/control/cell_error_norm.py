@@ -45,7 +45,7 @@ class CellErrorNorm(ErrorNorm):
         voltage = state[self._voltage, None]
         if not (extents := system.norms.extents(voltage, voltage)).peaks[0] < LARGEST:
             raise BlowUpError
-        self._measured, self._extremes = system, self._widened(extents)
+        self._norms, self._extremes = system.norms, self._widened(extents)
         self._allowed = self.allowed(size)
 
     def allowed(self, size: float) -> np.ndarray:
@@ -56,9 +56,9 @@ class CellErrorNorm(ErrorNorm):
         allowed[self._voltage] = self._tolerance * min(share, 1) * moved
         return allowed
 
-    def error(self, history: History, state: np.ndarray, size: float, count: int) -> float:
+    def error(self, system: System, history: History, size: float, count: int) -> float:
         weights = value_weights(history.offsets[:count], size)
-        errors = self._measured.last_errors(weights, history.newest(count), state)
+        errors = system.last_errors(weights, history.newest(count), history.spare())
         return float((errors / self._allowed).max())
 
     def accept(self, size: float) -> None:

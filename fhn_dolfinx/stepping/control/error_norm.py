@@ -42,7 +42,7 @@ class NormState:
     longest_step: float = 0.0  # in this segment
     recent_step: float = 0.0
     time_scale: float = 0.0  # the shortest, of the kinetics and of diffusion between two nodes
-    #: From F′: the fastest growth, and the gains of `Sample.gains` over the step.
+    #: From F′: the fastest growth, and the gains of `JacobianSample.gains` over the step.
     growth_rate: float = 0.0
     gain_rate: float = 0.0
     exchange_rate: float = 0.0
@@ -76,7 +76,7 @@ class ErrorNorm:
 
     def measure(self, system: System, state: np.ndarray, last: np.ndarray, size: float) -> None:
         """Find the error that each field may have in the step that `system` has just taken."""
-        own, self._measured = self.state, system
+        own, self._norms = self.state, system.norms
         self._extents = extents = system.norms.extents(state, last)
         if not (peaks := extents.peaks).max() < LARGEST:
             raise BlowUpError
@@ -110,9 +110,9 @@ class ErrorNorm:
         jumps = self._system.kinetics.jumps
         return jumps and JumpAllowance(jumps.kinks, _RINGING, math.sqrt(self._tolerance))
 
-    def error(self, history: History, state: np.ndarray, size: float, count: int) -> float:
-        """The distance from the corrector's guess, through so many levels, over what is allowed."""
-        return self.differences(history, state, size, range(count, count + 1))[0]
+    def error(self, system: System, history: History, size: float, count: int) -> float:
+        """The new level's distance from its guess by so many levels, over what is allowed."""
+        return self.differences(history, history.spare(), size, range(count, count + 1))[0]
 
     def differences(
         self, history: History, state: np.ndarray, size: float, counts: range
@@ -122,14 +122,15 @@ class ErrorNorm:
         if allowance := self._allowance:
             distances = np.array([self._beside_jumps(x, history, state, allowance) for x in sums])
         else:
-            distances = self._measured.norms.distances(sums, history.newest(), state)
+            distances = self._norms.distances(sums, history.newest(), state)
         return self._relative(np.maximum(distances - self._noise, 0)).max(axis=1).tolist()
 
     def _beside_jumps(
         self, weights: list[float], history: History, state: np.ndarray, allowance: JumpAllowance
     ) -> np.ndarray:
-        norms = self._measured.norms
-        largest, typical = norms.allowed_distances(weights, history.newest(), state, allowance)
+        largest, typical = self._norms.allowed_distances(
+            weights, history.newest(), state, allowance
+        )
         distances = np.clip(2 * typical, largest / _OUTLIER, largest)
         return np.maximum(distances - _SPREAD * self._kinks, allowance.share * distances)
 
@@ -154,7 +155,9 @@ class ErrorNorm:
         system, own, sample = self._system, self.state, self._system.sample()
         own.lowest, own.highest = self._widened(extents := system.norms.extents(state, state))
         jacobians = sample.jacobians(state, t)
-        fastest, own.growth_rate = sample.rates(jacobians, state, extents.highest - extents.lowest)
+        fastest, own.growth_rate = sample.spectral_radii(
+            jacobians, state, extents.highest - extents.lowest
+        )
         fastest = max(fastest, system.diffusion_rates[0] * system.space.degree**2)
         longest = min(self._longest_time_scale, own.longest_step or size)
         own.time_scale = max(1 / max(fastest, 1 / longest), TICKS * math.ulp(t) / self._tolerance)
@@ -186,11 +189,11 @@ class ErrorNorm:
         sample, own = self._system.sample(), self.state
         jacobians = sample.jacobians(state, t)
         jacobians[~sample.lie_apart_from(window.numbers)] = 0
-        _, growth = sample.rates(jacobians, state, np.subtract(own.highest, own.lowest))
+        _, growth = sample.spectral_radii(jacobians, state, np.subtract(own.highest, own.lowest))
         gain, exchange = self._gains(jacobians, size)
         return gain, self._longest(growth, exchange / size, order)
 
-    def reach_of_jumps(self) -> float:
+    def step_factor_for_jumps(self) -> float:
         """The factor by which the step may change, for the jumps in the rates of diffusing fields.
 
         Diffusion smooths their kinks away at once, so no difference shows them.

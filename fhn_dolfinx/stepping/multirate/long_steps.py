@@ -24,18 +24,20 @@ from ..schemes.bdf import Bdf
 from ..step import Step
 
 _TIGHT = 2e-3  # order 3 keeps a node rough for longer after its front. It pays below this tolerance
-_LEAST_RATIO, _MOST_RATIO = 3, 32  # of the long step to the short one. The first has one more
+# A long step is between so many short ones. It is planned at one more than the least.
+_LEAST_RATIO, _MOST_RATIO = 3, 32
 _SHRINKING = 0.6  # of the long step, at most. It may double
 # A long step costs about two short ones of the whole mesh, and the window grows with it. Their sum
 # is least if the ratio of the steps, times the window's share of the nodes, is about this.
 _BALANCE = 2.6
-_LARGEST_SHARE = 0.6  # of the nodes, in a window. Before the first, half as many may be rough
+# A window has at most this share of the nodes. None is begun while half of that is rough.
+_LARGEST_SHARE = 0.6
 _REVIEW_STEPS = 6  # long ones, or 60 short ones: then F′ outside the window is looked at again
 _LEAST_GAIN = 0.15  # see `ErrorNorm.gain`. With less, a rough node would fail its next step anyway
 # The cells that a front is taken to cross in a short step. A long step that is cut short raises
 # that pace, and any other lowers it by a tenth.
 _FIRST_PACE, _LEAST_PACE, _MOST_PACE, _EASING = 0.3, 0.03, 1.5, 0.9
-# Times √(γ × the long step), and a cell at least. Over that, its solve spreads an error to 1/e.
+# A long step's solve spreads an error by this times √(γτ). A window overlaps by that, or one cell.
 _OVERLAP = 0.7
 
 
@@ -106,7 +108,7 @@ class LongSteps:
 
     def _size(self, remaining: float) -> float | None:
         own, short, solver = self.state, self._control.state.size, self._system.solver
-        longest = min(own.size, own.longest, self._control.longest, solver.longest_restricted)
+        longest = min(own.size, own.longest, self._control.longest, solver.largest_c_in_windows())
         ratio = math.floor(min(longest, remaining) / short + SLACK)
         if ratio < _LEAST_RATIO:
             return None
@@ -128,7 +130,7 @@ class LongSteps:
         return self.neighbourhoods.counts(self.neighbourhoods.cells_around(reaches)) > 0
 
     def _are_ahead(self, history: History, nodes: np.ndarray) -> np.ndarray:
-        """Ahead of a front, a field changes ever faster."""
+        """Ahead of a front, a field changes ever faster: its speed doubles in a step."""
         ahead = np.full(len(nodes), len(history) < 3)
         for unknown in self._system.solver.unknowns if len(history) > 2 else ():
             new, middle, old = (level[unknown.row].take(nodes) for level in history.newest(3))

@@ -24,7 +24,7 @@ from .long_steps import LongSteps
 from .window_levels import WindowLevels
 
 _LONGEST_WAIT = 64  # steps of the whole mesh between two tries at a window, which cost about one
-_PARTING = 3.0  # allowed errors: a long step's own predictor may be as far from it
+_RIM_MISMATCH = 3.0  # in allowed errors. A long step's own predictor may be as far from it
 
 
 class _Interpolant:
@@ -91,11 +91,9 @@ class WindowedSteps(Controller):
         return step
 
     def _begin(self, history: History) -> None:
-        """Alike after a restart at this moment, which has not left its window."""
-        self.state.wait = self.state.waited = 0
-        self._inner = None
-        if jumps := self._system.kinetics.jumps:
-            jumps.previous[:], jumps.kinks[:] = history[0], 0
+        """Reset at a segment's start, so that a restarted run matches an unbroken one."""
+        self.state.wait, self.state.waited, self._inner = 0, 0, None
+        self._system.kinetics.start_at(history[0])
 
     def _leave(self, history: History) -> None:
         if self._inner:
@@ -120,7 +118,7 @@ class WindowedSteps(Controller):
         with self._system.restricted(window, window.rim, rim) as part:
             short = inner.moved(window, part.kinetics.jumps, history, outer.order)
             inner = self._inner = None  # its memory is free for the short steps
-            t, step, has_parted = yield from self._short_steps(part, short, *taken, start, end)
+            t, step, is_cut_short = yield from self._short_steps(part, short, *taken, start, end)
         self._inner = WindowLevels.of(window.nodes, short, part.kinetics.jumps)
         self.state.offsets, self.state.long_steps = short.offsets, self.state.long_steps + 1
         if t == start:
@@ -128,7 +126,9 @@ class WindowedSteps(Controller):
         joined = self._join(history, self._inner, outer, start, t)
         if step is None:
             return t, False
-        self._long.conclude(joined, window, cut_at=joined.size / outer.size if has_parted else None)
+        self._long.conclude(
+            joined, window, cut_at=joined.size / outer.size if is_cut_short else None
+        )
         self._control.review_if_due(history[0], t, self._control.state.size)
         yield WindowStep(t, step.size, step.order, short, window=window, outer=joined)
         return t, True
@@ -140,7 +140,7 @@ class WindowedSteps(Controller):
         own, share = self.state, self._long.share(window.owned)
         beside = self._long.neighbourhoods.near_rim(window)
         expected = {row: _Interpolant(outer, window, row, beside) for row in self._rows}
-        limits = _PARTING * np.array(self._long.state.allowed)
+        limits = _RIM_MISMATCH * np.array(self._long.state.allowed)
         while True:
             try:
                 step = self._step(part, history, t, end)
@@ -149,10 +149,12 @@ class WindowedSteps(Controller):
             t, own.short_steps, own.shares = step.t, own.short_steps + 1, own.shares + share
             if t == end or min(t + self._control.state.size, end) > outer.t + step.size * SLACK:
                 return t, step, False
-            gaps = (
+            distances = (
                 (row, step.state[row].take(beside) - x.values(t)) for row, x in expected.items()
             )
-            if window.comm.allreduce(any((np.abs(gap) > limits[row]).any() for row, gap in gaps)):
+            if window.comm.allreduce(
+                any((np.abs(distance) > limits[row]).any() for row, distance in distances)
+            ):
                 return t, step, True
             yield WindowStep(t, step.size, step.order, history, window=window, outer=outer)
 

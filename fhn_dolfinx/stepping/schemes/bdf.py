@@ -6,11 +6,13 @@ import math
 
 import numpy as np
 
+from ...model.kinetics import Corrector
 from ...system.system import System
 from ..history import History
 from ..polynomials import ROUNDING, slope_weights, value_weights
 from .scheme import Scheme
 
+_EULER = np.eye(2)[[0, 1, 1]]  # the first level is the gap; the second is e, and the guess
 _SWEEPS = 4  # at most, for each order. Where the kinetics are stiff, one sweep gains less than that
 _SETTLED = 0.1  # of the run's own error: a sweep that changes less than this is the last
 
@@ -46,7 +48,7 @@ class Bdf(Scheme):
         """The state at `t`, in the history's spare slot. The system may be a restricted one."""
         c, rows = _formula(tuple(history.offsets[: order + 1]), size, order, self._damping)
         state = history.spare()
-        system.correct(c, t, history.newest(rows.shape[1]), rows, state, order, size)
+        system.correct(Corrector(c, t, history.newest(rows.shape[1]), rows, order, size), state)
         return state
 
     def accept(self, history: History, state: np.ndarray, size: float) -> None:
@@ -77,7 +79,7 @@ class Bdf(Scheme):
             for index, size in enumerate(sizes, start=1):
                 np.add(levels[index], shift, out=shifted)
                 np.multiply(derivatives[index - 1], -size, out=gap)
-                system.correct(size, times[index], [gap, shifted], np.eye(2)[[0, 1, 1]], state)
+                system.correct(Corrector(size, times[index], [gap, shifted], _EULER), state)
                 np.subtract(state, levels[index], out=shift)
                 levels[index], change = state, np.maximum(change, system.norms.peaks(shift))
             # The k-th difference is of the size of the run's own error.

@@ -5,6 +5,7 @@ r is the ratio of the step τ to the one before, and e the state extrapolated fr
 
 import numpy as np
 
+from ...model.kinetics import Corrector
 from ..history import History
 from .scheme import Scheme
 
@@ -33,7 +34,8 @@ class Leapfrog(Scheme):
         system, c, state = self.system, 2 * size / 3, history.spare()
         gap, extrapolated = [-2 / 3, 2 / 3], [2, -1]  # their sum is (4 w^½ − wⁿ)/3
         if system.is_nonlinear:
-            system.correct(c, t, history.newest(2), np.array([gap, *[extrapolated] * 2]), state)
+            weights = np.array([gap, extrapolated, extrapolated])
+            system.correct(Corrector(c, t, history.newest(2), weights), state)
             return state
         state[:], massed = history.combined(extrapolated), history.combined(gap)
         system.impose(state, t, massed)

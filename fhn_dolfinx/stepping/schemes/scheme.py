@@ -1,16 +1,19 @@
 """What a scheme is, and the trapezoidal step that starts those of second order."""
 
 import abc
+from collections import deque
 
 import numpy as np
 
-from ...errors import RunError
+from ...errors import BlowUpError, RunError
 from ...system.system import System
 from ..history import History
 
-# Of a field's size: the last change, at least and at most. Kinetics with a jump may keep the
-# iteration cycling at a small distance. If each round halves the change, 40 reach the tolerance.
-_TOLERANCE, _STALLED, _MAX_ITERATIONS = 1e-11, 1e-3, 40
+# The start iterates until its change is this share of each field's size. Kinetics with a jump may
+# keep it cycling, and it accepts that at the larger distance.
+_TOLERANCE, _CYCLE = 1e-11, 1e-3
+_MAX_ITERATIONS = 60  # a fast exchange needs about 30
+_MIXED = 5  # iterates in Anderson's mixing. Each removes one slow mode, and takes two states
 
 
 class Scheme(abc.ABC):
@@ -24,9 +27,10 @@ class Scheme(abc.ABC):
         self.system = system
 
     def start(self, history: History, times: list[float], sizes: list[float]) -> None:
-        """From one level at times[0]: M (w − w⁰) = ½τ (R(w⁰) + R(w)), by Newton's method.
+        """From one level at times[0], solve  M (w − w⁰) = ½τ (R(w⁰) + R(w)).
 
-        Of F′ it takes what the corrector does, and each field's own decay.
+        Of F′, the iteration takes what the corrector does, and each field's own decay. Anderson's
+        mixing of the last iterates makes up for the rest.
         """
         system, c, (before, t) = self.system, sizes[0] / 2, times
         old, state = history[0], history[0].copy()
@@ -35,18 +39,34 @@ class Scheme(abc.ABC):
         # The step's own change is of first order, and the error of a later step of third.
         tolerance = max(_TOLERANCE, system.settings.solver_tolerance**3)
         system.impose(state, t)
+        iterates, changes = deque[np.ndarray](maxlen=_MIXED), deque[np.ndarray](maxlen=_MIXED)
         for _ in range(_MAX_ITERATIONS):
-            load, last = system.residual(old - state, c, state, [(c, t, state)], []), state.copy()
-            system.solve(c, t, load + known, state, decaying=True)
-            distance = (system.norms.peaks(state - last) / system.scales(c, t, state, peaks)).max()
-            if distance <= tolerance:
+            load = system.residual(old - state, c, state, [(c, t, state)], []) + known
+            system.solve(c, t, load, new := state.copy(), decaying=True)
+            iterates.append(new)
+            changes.append(new - state)
+            scales = system.scales(c, t, new, peaks)
+            if (distance := (system.norms.peaks(changes[-1]) / scales).max()) <= tolerance:
                 break
-        if not distance <= _STALLED:
+            state = np.tensordot(self._mixture(np.array(changes) / scales[:, None]), iterates, 1)
+        if not distance <= _CYCLE:
             raise RunError(
-                "Newton's method did not converge in the starting step. Take shorter steps, "
+                "the iteration of the starting step did not converge. Take shorter steps, "
                 "or let time.tolerance choose them."
             )
-        history.push(state, sizes[0])
+        history.push(new, sizes[0])
+
+    def _mixture(self, changes: np.ndarray) -> np.ndarray:
+        """The weights, of sum 1, that make the sum of these changes least."""
+        space = self.system.space
+        flat = changes[..., : space.owned].reshape(len(changes), -1)
+        products = space.comm.allreduce(flat @ flat.T)
+        if not np.isfinite(products).all():
+            raise BlowUpError
+        # A little on the diagonal keeps the weights small where the changes are parallel.
+        products += _TOLERANCE * np.diag(products.diagonal())
+        weights = np.linalg.solve(products, np.ones(len(changes)))
+        return weights / weights.sum()
 
     def accept(self, history: History, state: np.ndarray, size: float) -> None:
         """Keep the state that `advance` has just returned."""

@@ -16,7 +16,7 @@ from .pointwise import DOUBLE_LANES
 _FEW_ROWS = 3  # that the processor prefetches unasked
 
 
-class Corrector:
+class NodeKernel:
     """With a voltage in mV, the functions of that alone come from a table."""
 
     def __init__(
