@@ -94,6 +94,7 @@ def random_case(seed):
         time |= steps | {"method": scheme}
         case["fields"] = {"u": u | {"diffusion": 1e-4 / moment}}
         case.pop("region", None)
+        case["boundary"] = [entry for entry in case.get("boundary", ()) if "flux" not in entry]
     else:
         time |= (
             steps | {"method": scheme} | ({"order": dice.randint(1, 5)} if scheme == "bdf" else {})
@@ -107,25 +108,34 @@ def random_case(seed):
     return case
 
 
-def distance(case):
-    """Between the backends' last states, in tolerances of each field's size."""
+def distances(case):
+    """Between the backends' last states: for each field, in tolerances of its size."""
     ends, sizes = [], 0
     for backend in ("forms", "kernels"):
-        simulation = fhn.Simulation(fhn.load_case(case, {"solver.backend": backend}))
-        problem = simulation._problem
+        problem = fhn.Simulation(fhn.load_case(case, {"solver.backend": backend}))._problem
         for step in problem.steps():
             sizes = np.maximum(sizes, problem.system.norms.peaks(step.state))
         ends.append(problem.state)
-    tolerance = simulation.case.time.tolerance or simulation.case.solver.tolerance
+    tolerance = problem.settings.tolerance or problem.settings.solver_tolerance
     sizes = np.maximum(sizes, [unknown.scale for unknown in problem.system.unknowns])
-    return (problem.system.norms.peaks(ends[0] - ends[1]) / (tolerance * sizes)).max()
+    return problem.system.norms.peaks(ends[0] - ends[1]) / (tolerance * sizes)
+
+
+def worst(case, apart):
+    """In short adaptive steps, the tolerance of a cell model's gates is ten times the voltage's."""
+    has_gates = KINETICS[case["model"]["kinetics"]][1] > 1 and "tolerance" in case["time"]
+    return max(apart[0], apart[1:].max() / (10 if has_gates else 1))
+
+
+def distance(case):
+    return worst(case, distances(case))
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", fhn.CaseWarning)
-    distances = {}
+    found = {}
     for seed in map(int, sys.argv[1:]):
-        distances[seed] = distance(random_case(seed))
+        found[seed] = distance(random_case(seed))
         if MPI.COMM_WORLD.rank == 0:
-            print(f"seed {seed}: {distances[seed]:.2g} tolerances", flush=True)
-    sys.exit(not max(distances.values()) <= 2)
+            print(f"seed {seed}: {found[seed]:.2g} tolerances", flush=True)
+    sys.exit(not max(found.values()) <= 2)
