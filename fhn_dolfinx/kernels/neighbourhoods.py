@@ -24,10 +24,8 @@ class Neighbourhoods:
         self._first, self._around = batches.places_of_nodes(self._dofs)
         self._around //= space.element.dim
         self._valences = space.halo.combine(np.diff(self._first).astype(np.float32))
-        self._queue, self._is_queued = (
-            np.empty(space.size + 1, np.int32),
-            np.zeros(space.size, bool),
-        )
+        self._queue = np.empty(space.size + 1, np.int32)
+        self._is_queued = np.zeros(space.size, bool)
 
     def cells_around(self, reaches: np.ndarray) -> np.ndarray:
         """Those that begin within the reach of a node."""

@@ -6,25 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from petsc4py import PETSc
 
-from ..case.backend import only_watches
 from ..case.settings import PetscOptions
 from ..errors import LARGEST, BlowUpError
 from ..space.assembly import FormMatrix, assemble_matrix, widen
 from ..space.unknown import Rows, Unknown
 from ..terms.assembly import slopes_of
 from ..terms.term import Term, Treatment
-from .ksp import Ksp, direct_options
-from .refinement import Refinement
+from .block_ksp import BlockKsp
 from .solver import Convergence, CorrectorSolver, LeftSide
 
-#: By dimension: the most rows for which a factorisation beats multigrid, as measured on Example 1.
-DIRECT_LIMIT = {1: math.inf, 2: 400_000, 3: 15_000}
-# An old preconditioner serves while c is within this factor of its own. GMRES then still gains a
-# digit in each iteration.
-_STALE_RATIO = 1.5
-# A new preconditioner costs about so many iterations. It is made when the old has wasted as many.
-_SET_UP_COST = 30
-_WEAK_COUPLING = 0.02  # GAMG drops weaker links. That keeps it near 20 iterations at degree 4
 _SAME = PETSc.Mat.Structure.SAME
 
 
@@ -56,33 +46,10 @@ class AssembledSolver(CorrectorSolver):
         self._x, self._y = self._matrix.createVecs()
         rows = np.arange(*self._matrix.getOwnershipRange(), dtype=PETSc.IntType)
         splits = dict(zip([x.name for x in unknowns], np.split(rows, len(unknowns)), strict=True))
-        self._fixed = np.concatenate(
-            [splits[x.name][x.fixed[x.fixed < space.owned]] for x in unknowns]
-        )
-        self._is_free = ~np.isin(rows, self._fixed).reshape(len(unknowns), -1)
-        self._has_own_rtol = "ksp_rtol" in petsc_options
-        self._may_lag = all(map(only_watches, petsc_options))
-        self._ksp = Ksp(self._matrix, self._defaults(), petsc_options, splits=splits)
-        self._refinement: Refinement | None = None
+        self._is_free = np.array([~np.isin(np.arange(space.owned), x.fixed) for x in unknowns])
+        self._fixed = rows[~self._is_free.ravel()]
+        self._ksp = BlockKsp(space, self._matrix, splits, petsc_options, is_coupled=self.is_coupled)
         self._c, self._diagonal = math.nan, np.ones(0)  # of the present matrix
-        self._prepared_c = math.nan  # of the present preconditioner
-        self._fewest, self._wasted = (
-            math.inf,
-            0.0,
-        )  # iterations: of a solve with it; and beyond those
-
-    def _defaults(self) -> PetscOptions:
-        space = self._space
-        # The flexible kind applies the preconditioner once less. The plain one takes any option.
-        method = {"ksp_type": "fgmres" if self._may_lag else "gmres"}
-        method |= {"ksp_norm_type": "unpreconditioned"}
-        if len(self.unknowns) * space.global_size <= DIRECT_LIMIT[space.domain.dimension]:
-            return {**method, **direct_options(space.comm, "lu")}
-        if self.is_coupled:
-            return method | {"pc_type": "asm"}
-        # Unlike Chebyshev's smoother, this one stays stable when the matrix changes under it.
-        smoother = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-        return {**method, "pc_type": "gamg", "pc_gamg_threshold": _WEAK_COUPLING, **smoother}
 
     def _stacked(self, vectors: Rows) -> np.ndarray:
         return np.array([vectors[x.row][: self._space.owned] for x in self.unknowns])
@@ -108,43 +75,18 @@ class AssembledSolver(CorrectorSolver):
         if self.is_coupled and left.scales is not None:
             scales = left.scales[[unknown.row for unknown in self.unknowns]]
         self._update(left, scales)
-        solution, convergence = self._solve((load / scales[:, None]).ravel(), rtol)
-        self._fewest = min(self._fewest, convergence.iterations)
-        self._wasted += convergence.iterations - self._fewest
+        solution, convergence = self._ksp.solve(left.c, (load / scales[:, None]).ravel(), rtol)
         self._add(scales[:, None] * solution.reshape(len(scales), -1) * self._is_free, out)
         return convergence
 
-    def _solve(self, load: np.ndarray, rtol: float) -> tuple[np.ndarray, Convergence]:
-        """A KSP that does not look at its residual is refined from then on."""
-        if self._refinement is None:
-            result = self._ksp.solve(load, rtol)
-            if self._ksp.has_measured:
-                return result
-            self._refinement = Refinement(
-                self._space.comm, len(load), self._product, self._ksp.solve, {}
-            )
-        return self._refinement.solve(load, self._ksp.ksp.rtol if self._has_own_rtol else rtol)
-
-    def _product(self, x: np.ndarray, y: np.ndarray) -> None:
-        self._x.array[:] = x
-        self._matrix.mult(self._x, self._y)
-        y[:] = self._y.array_r
-
     def _update(self, left: LeftSide, scales: np.ndarray) -> None:
-        """Bring the KSP's matrix up to date, and its preconditioner if that pays."""
-        c, ones = left.c, np.ones(self._space.owned)
+        """Make the KSP's matrix M D + c (K − J), unless it is that already."""
+        ones = np.ones(self._space.owned)
         diagonal = self._stacked({x.row: left.mass_scale.get(x.row, ones) for x in self.unknowns})
-        is_new = not (math.isclose(c, self._c) and np.array_equal(diagonal, self._diagonal))
-        if self._jacobian or self.is_coupled or self._space.comm.allreduce(is_new):
-            self._c, self._diagonal = c, diagonal
-            self._assemble(left, scales)
-        is_near = c / _STALE_RATIO <= self._prepared_c <= c * _STALE_RATIO
-        keeps = self._may_lag and is_near and self._wasted < _SET_UP_COST
-        self._ksp.ksp.pc.setReusePreconditioner(keeps)
-        if not keeps:
-            self._prepared_c, self._fewest, self._wasted = c, math.inf, 0.0
-
-    def _assemble(self, left: LeftSide, scales: np.ndarray) -> None:
+        is_new = not (math.isclose(left.c, self._c) and np.array_equal(diagonal, self._diagonal))
+        if not (self._jacobian or self.is_coupled or self._space.comm.allreduce(is_new)):
+            return
+        self._c, self._diagonal = left.c, diagonal
         matrix, rows, columns = self._matrix, self._y, self._x
         self._mass.copy(matrix, _SAME)
         columns.array[:] = self._diagonal.ravel()
@@ -164,4 +106,3 @@ class AssembledSolver(CorrectorSolver):
     def check_options(self, left: LeftSide) -> None:
         self._update(left, np.ones(len(self.unknowns)))
         self._ksp.check_options()
-        self._prepared_c = math.nan  # so that the run goes as it would without a check

@@ -57,7 +57,7 @@ class FusedSolver(CorrectorSolver):
 
     @cached_property
     def _refinement(self) -> Refinement:
-        return Refinement(self._extent.comm, self._extent.owned, self._product, self._round, {})
+        return Refinement(self._ksp.matrix, self._round, {})
 
     def largest_c_in_windows(self) -> float:
         return 0 if self._assembled else self._largest_c

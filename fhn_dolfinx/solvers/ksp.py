@@ -99,7 +99,7 @@ class Ksp:
         self.ksp.setTolerances(atol=NEGLIGIBLE)
         self.ksp.setConvergenceHistory(reset=True)
         self.ksp.setOptionsPrefix(prefix := f"fhn{next(_numbers)}_")
-        self._parts = self.ksp, matrix, self._solution, self._rhs
+        self.matrix = matrix
         if method or preconditioner:
             self.ksp.pc.setType("python" if preconditioner else "none")
         if preconditioner:
@@ -110,6 +110,7 @@ class Ksp:
             for key, value in options.items():
                 self._database[key] = "" if value is True else value
             self._guarded(self.ksp.setFromOptions)
+        self.given_rtol: float | None = self.ksp.rtol if "ksp_rtol" in petsc_options else None
         if splits and self.ksp.pc.getType() == "fieldsplit":
             sets = [(name, PETSc.IS().createGeneral(rows, comm)) for name, rows in splits.items()]
             self._guarded(self.ksp.pc.setFieldSplitIS, *sets)
@@ -131,8 +132,7 @@ class Ksp:
 
     def check_options(self) -> None:
         """With a trial solve, since PETSc reads some options only then."""
-        trial, (matrix, _) = self._rhs.duplicate(), self.ksp.getOperators()
-        before, after = trial.duplicate(), trial.duplicate()
+        matrix, (trial, before, after) = self.matrix, (self._rhs.duplicate() for _ in range(3))
         trial.set(1.0)
         matrix.mult(trial, before)
         self._guarded(self.ksp.solve, trial.copy(), self._solution)
@@ -162,8 +162,7 @@ class Ksp:
     def solve(self, rhs: np.ndarray, rtol: float) -> tuple[np.ndarray, Convergence]:
         """The solution is valid until the next solve. The user's `ksp_rtol` replaces `rtol`."""
         ksp = self.ksp
-        if "ksp_rtol" not in self._given:
-            ksp.setTolerances(rtol)
+        ksp.setTolerances(rtol if self.given_rtol is None else self.given_rtol)
         self._rhs.placeArray(rhs)
         self._guarded(ksp.solve, self._rhs, self._solution)
         self._rhs.resetArray()
@@ -181,5 +180,5 @@ class Ksp:
         return self._solution.array_r, Convergence(1, ksp.its, reduction)
 
     def destroy(self) -> None:
-        for part in self._parts:
+        for part in (self.ksp, self.matrix, self._solution, self._rhs):
             part.destroy()

@@ -9,6 +9,7 @@ from ..errors import NotConvergedError
 from ..kernels.loads import CompiledLoad
 from ..space.discretisation import Discretisation
 from ..space.unknown import Rows
+from .ksp import shell_matrix
 from .refinement import Refinement
 from .solver import Convergence, CorrectorSolver, LeftSide
 
@@ -33,8 +34,8 @@ class NewtonKrylovSolver(CorrectorSolver):
         self._space, self._linear, self._slopes, self._decays = space, linear, slopes, decays
         self._plain, self._has_failed = plain, False
         self._is_free = np.array([~np.isin(np.arange(space.owned), x.fixed) for x in self.unknowns])
-        size = self._is_free.size
-        self._outer = Refinement(space.comm, size, self._product, self._precondition, monitors)
+        matrix = shell_matrix(space.comm, self._is_free.size, self._product)
+        self._outer = Refinement(matrix, self._precondition, monitors)
 
     def multiply(self, massed: Rows, c: float, diffused: Rows, out: Rows) -> None:
         self._linear.multiply(massed, c, diffused, out)

@@ -4,13 +4,12 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
+from petsc4py import PETSc
 
 from ..case.settings import PetscOptions
 from ..errors import RunError
-from .ksp import Action, Ksp, shell_matrix
+from .ksp import Ksp
 from .solver import Convergence
 
 type Solve = Callable[[np.ndarray, float], tuple[np.ndarray, Convergence]]  # of the rhs and rtol
@@ -19,15 +18,11 @@ _MOST_ROUNDS = 50  # with more, a matrix is quicker. Single precision needs two 
 
 
 class Refinement:
-    """`multiply` is the exact product. It and `solve` are methods of the object that owns this."""
-
-    def __init__(
-        self, comm: MPI.Comm, size: int, multiply: Action, solve: Solve, monitors: PetscOptions
-    ) -> None:
+    def __init__(self, matrix: PETSc.Mat, solve: Solve, monitors: PetscOptions) -> None:
+        """The `matrix` is exact. `solve` is a method of an object that outlives this one."""
         self._solve: Any = weakref.WeakMethod(solve)
         limits = dict.fromkeys(("ksp_max_it", "ksp_gmres_restart"), _MOST_ROUNDS)
         defaults: PetscOptions = {"ksp_type": "fgmres", **limits}
-        matrix = shell_matrix(comm, size, multiply)
         self.ksp = Ksp(matrix, defaults, monitors, preconditioner=self._round)
         self._iterations = 0
         self._failures: list[RunError] = []

@@ -43,10 +43,8 @@ class Driver:
         self._case, self._system, settings = case, system, system.settings
         bdf = Bdf(system, settings.order, settings.damping or 0.0) if settings.order else None
         scheme = bdf or SCHEMES[settings.method](system)
-        self.controller, self.history = (
-            _controller_of(scheme),
-            History(state.shape, scheme.order + 1),
-        )
+        self.controller = _controller_of(scheme)
+        self.history = History(state.shape, scheme.order + 1)
         self.t, self.steps = 0.0, 0
         self.start_again(state)
         fixed = self.planned_steps()

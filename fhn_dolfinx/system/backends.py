@@ -112,12 +112,8 @@ class Kernels(Forms):
             assembled = assemble_matrix(space, slopes_of(forms, [unknown]))
             assembled.scale(-1)
             # They call for a matrix once they rival the mass of a node, as fast diffusion does.
-            mass = (
-                space.unit
-                * space.rule.weights.sum()
-                * space.domain.global_cells
-                / space.global_size
-            )
+            volume = space.unit * space.rule.weights.sum() * space.domain.global_cells
+            mass = volume / space.global_size
             rate = max(rate, largest(space.comm, np.abs(assembled.getDiagonal().array_r), 0) / mass)
         largest_c = stiffest(space, self._context.settings) / rate if rate else math.inf
         plain = functools.cache(functools.partial(AssembledSolver, [unknown], terms, monitors))

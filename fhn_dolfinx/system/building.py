@@ -48,11 +48,8 @@ def build_system(context: FormContext) -> System:
 
 
 def _unknown(context: FormContext, name: str, kind: Kind) -> Unknown:
-    row, patches, sizes = (
-        context.rows[name],
-        context.boundary[name]["value"],
-        context.settings.sizes,
-    )
+    row, sizes = context.rows[name], context.settings.sizes
+    patches = context.boundary[name]["value"]
     return Unknown(
         name,
         row,

@@ -75,7 +75,7 @@ class System:
         load = self._linear_load(kinetics.gap, c, state)
         self.loads.add_reactions(load, c, t, state if self.is_nonlinear else kinetics.extrapolated)
         self.loads.add_sources(load, c, t)
-        self._solve_block(self.solver, LeftSide(c, mass_scale, t), load, state, corrector.order)
+        self._solve_block(LeftSide(c, mass_scale, t), load, state, corrector.order)
 
     def impose(
         self,
@@ -119,17 +119,10 @@ class System:
         self, c: float, t: float, load: np.ndarray, state: np.ndarray, *, decaying: bool = False
     ) -> None:
         """state += (M D + c (K − J))⁻¹ load, with J at `state`. D is 1, or 1 + cσ if `decaying`."""
-        diagonal = 1 + c * self.kinetics.decays(t, state) if decaying else None
-        mass_scale = {}
-        for unknown in self.unknowns:
-            row, is_in_j = (
-                unknown.row,
-                self.is_nonlinear and not self.roles[unknown.row].has_nodal_rate,
-            )
-            if diagonal is not None and not is_in_j:
-                mass_scale[row] = diagonal[row]
-        solver = self.solver if c else self._mass_solver
-        self._solve_block(solver, LeftSide(c, mass_scale, t), load, state, HIGHEST_ORDER)
+        mass_scale = dict(enumerate(1 + c * self.kinetics.decays(t, state))) if decaying else {}
+        if self.settings.reaction == "implicit":  # J has the decays
+            mass_scale = {}
+        self._solve_block(LeftSide(c, mass_scale, t), load, state, HIGHEST_ORDER)
         for unknown in self.unknowns:
             if not unknown.in_block:
                 load[unknown.row, unknown.fixed] = 0
@@ -142,15 +135,8 @@ class System:
         self.solver.multiply(massed, -c, diffused, self._load)
         return self._load
 
-    def _solve_block(
-        self,
-        solver: CorrectorSolver,
-        left: LeftSide,
-        load: np.ndarray,
-        state: np.ndarray,
-        order: int,
-    ) -> None:
-        halo = self.extent.halo
+    def _solve_block(self, left: LeftSide, load: np.ndarray, state: np.ndarray, order: int) -> None:
+        halo, solver = self.extent.halo, self.solver if left.c else self._mass_solver
         for unknown in self._block:
             halo.gather(load[unknown.row])
         if self.is_nonlinear or solver.is_coupled:
@@ -192,10 +178,9 @@ class System:
 
     def scales(self, c: float, t: float, state: np.ndarray, at_least: np.ndarray) -> np.ndarray:
         """A positive size for each field, in its own units, for a step of about c from `state`."""
-        scales = np.max(
-            [self.norms.peaks(state), at_least, [x.scale for x in self.unknowns]], axis=0
-        )
-        if not all(unknown.scale for unknown in self.unknowns):
+        known = [unknown.scale for unknown in self.unknowns]
+        scales = np.max([self.norms.peaks(state), at_least, known], axis=0)
+        if not all(known):
             scales = self.sample().scales(self.sample().jacobians(state, t), c, scales)
         return np.where(scales > 0, scales, 1.0)  # nothing moves such a field
 
@@ -210,11 +195,8 @@ class System:
     @property
     def can_be_restricted(self) -> bool:
         """Whether kernels do all its work, and nothing is imposed that changes in time."""
-        return (
-            self.loads.are_steady
-            and not self._constraints
-            and self.solver.largest_c_in_windows() > 0
-        )
+        is_free = self.loads.are_steady and not self._constraints
+        return is_free and self.solver.largest_c_in_windows() > 0
 
     @contextmanager
     def restricted(

@@ -13,7 +13,7 @@ from support import HELPERS, ROOT, command, last_state, mostly_slow, python, rec
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.kernels.compiler import Compiler
-from fhn_dolfinx.solvers import assembled
+from fhn_dolfinx.solvers import block_ksp
 from fhn_dolfinx.solvers.solver import LeftSide
 from fhn_dolfinx.space.unknown import Kind
 from fhn_dolfinx.system import building
@@ -93,7 +93,7 @@ def test_the_default_backend(case, changes, backend):
 def test_multigrid_follows_a_changing_step(time, monkeypatch):
     changes = {"mesh.cells": 16, "solver.tolerance": 1e-8, **time}
     direct = last_state("example1", changes)["u"].x.array
-    monkeypatch.setitem(assembled.DIRECT_LIMIT, 2, 0)
+    monkeypatch.setitem(block_ksp.DIRECT_LIMIT, 2, 0)
     assert last_state("example1", changes)["u"].x.array == pytest.approx(direct, abs=1e-7)
 
 
