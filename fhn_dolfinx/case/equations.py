@@ -185,11 +185,15 @@ class Equations:
 
     def _formula(self, key: str, text: FormulaText, names: set[str]) -> Formula:
         expression = self._parsed(key, text, names).expression
-        if dynamic := sorted(map(str, expression.free_symbols & self._intermediates.keys())):
-            raise InputError(
-                f"{key}: {dynamic[0]} depends on the fields, so only a reaction can use it."
-            )
-        return Formula(key, self._limits(expression))
+        for symbol in sorted(expression.free_symbols & self._intermediates.keys(), key=str):
+            needs = self._intermediates[symbol].free_symbols
+            if needs & {*self.fields.values()}:
+                raise InputError(
+                    f"{key}: {symbol} depends on the fields, so only a reaction can use it."
+                )
+            if T in needs and "t" not in names:
+                raise InputError(f"{key}: {symbol} depends on time, and this formula may not.")
+        return Formula(key, self._limits(substituted(expression, self._intermediates)))
 
     def _field_formulas(self, kind: str, names: set[str]) -> Formulas:
         texts = {name: getattr(field, kind) for name, field in self._case.fields.items()}
@@ -200,17 +204,17 @@ class Equations:
         }
 
     def _read_parameters(self) -> None:
-        """Those that depend on the fields are intermediates: only the reactions hold them."""
+        """Those that depend on t or the fields are intermediates, which formulas hold in full."""
         case, texts = self._case, self._preset.parameters | self._case.model.parameters
         self._in_space = {"x", "y", "z", *case.data_names, *texts}
         self._in_time = {*self._in_space, "t"}
-        of_state = {*self._in_space, *self.fields}
+        of_state = {*self._in_time, *self.fields}
 
         def parsed(key: str, table: Mapping[str, FormulaText], names: set[str]) -> Definitions:
             return {sympy.Symbol(n): self._parsed(f"{key}.{n}", x, names) for n, x in table.items()}
 
         own = {n: x for n, x in texts.items() if n not in case.model.parameters}
-        base = parsed("model", own, {*of_state, "t"})
+        base = parsed("model", own, of_state)
         base |= parsed("model.parameters", case.model.parameters, of_state)
         regional = [
             parsed(f"region[{index}].parameters", region.parameters, of_state)

@@ -108,7 +108,7 @@ class Model(Table):
     kinetics: Annotated[str, Field(json_schema_extra={"enum": list(PRESETS)})] | None = None
     """A preset. Default: fitzhugh-nagumo."""
     parameters: dict[str, FormulaText] = {}
-    """Values for the model's parameters and for your own. One may depend on the fields."""
+    """Values for the model's parameters and for your own. One may use t and the fields."""
     file: str | None = None
     """A cell model, instead of a preset: CellML, .mmt or .ode."""
     voltage: str | None = None

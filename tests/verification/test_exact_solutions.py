@@ -247,3 +247,27 @@ def test_a_spiral_matches_the_spectral_reference(case):
     reference, rows = table(path)["u"], table("out/probes.csv")
     error = np.linalg.norm(rows["u"][rows["t"] == 400] - reference)
     assert error < target * np.linalg.norm(reference)
+
+
+@pytest.mark.parametrize("backend", ["forms", "kernels"])
+def test_a_parameter_may_change_in_time(backend):
+    """In a reaction, a source, a boundary value and a region: u = exp(∓ sin t), and v = sin t."""
+    case = {
+        "mesh": {"box": [[0], [1]], "cells": 2},
+        "model": {"parameters": {"a": "cos(t)", "b": "cos(t)", "c": "sin(t)"}},
+        "fields": {
+            "u": {"reaction": "-a*u", "initial": 1},
+            "v": {"reaction": 0, "diffusion": 1, "source": "b", "initial": 0},
+        },
+        "region": [{"where": "x > 0.5", "parameters": {"a": "-cos(t)"}}],
+        "boundary": [{"value": {"v": "c"}}],
+        "time": {"end": 2, "tolerance": 1e-6},
+        "solver": {"backend": backend},
+        "output": {"probes": [[0], [1]]},
+    }
+    run(case)
+    last = table("out/probes.csv")[-2:]
+    assert last["u"] == pytest.approx(np.exp([-np.sin(2), np.sin(2)]), rel=1e-4)
+    assert last["v"] == pytest.approx(np.sin(2), rel=1e-4)
+    with pytest.raises(fhn.InputError, match="diffusion: b depends on time"):
+        fhn.load_case(case, {"fields.v.diffusion": "1 + b"})
