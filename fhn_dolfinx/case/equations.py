@@ -20,7 +20,7 @@ from ..formulas.symbolic import (
 from ..model.definition import VOLTAGE
 from .formula import Formula
 from .parameters import Definitions, Parameters, unfolded
-from .schema import Anisotropy, Case, Place
+from .schema import Anisotropy, Case, Part, Place
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class RegionFormulas:
 type Formulas = dict[str, Formula]
 
 
-def is_condition(place: int | str) -> bool:
+def is_condition(place: Part) -> bool:
     return isinstance(place, str) and any(sign in place for sign in "<>=")
 
 

@@ -16,7 +16,13 @@ PLANNED_KEYS = (
 )
 
 FormulaText = float | str
-Place = int | str | Annotated[list[int | str], Field(min_length=1)]
+#: A tag, a name or a condition; or a tag or a name with the kind of group that is meant.
+Part = (
+    int
+    | str
+    | Annotated[dict[Literal["surface", "cells"], int | str], Field(min_length=1, max_length=1)]
+)
+Place = Part | Annotated[list[Part], Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0)]
 Point = Annotated[list[float], Field(min_length=1, max_length=3)]
 

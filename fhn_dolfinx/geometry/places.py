@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from ..case.equations import is_condition
-from ..case.schema import Place
+from ..case.schema import Part, Place
 from ..errors import InputError, warn
 from . import shapes
 from .arrays import Group
@@ -15,7 +15,7 @@ type Condition = Callable[[str, np.ndarray, np.ndarray | None], np.ndarray]
 type Key = tuple[int, int]  # dimension and tag
 
 
-def parts_of(place: Place) -> list[int | str]:
+def parts_of(place: Place) -> list[Part]:
     return place if isinstance(place, list) else [place]
 
 
@@ -76,7 +76,7 @@ class Places:
             masks.append(mask)
         return self._union(place, masks, "facet of the boundary")
 
-    def touching(self, part: int | str) -> np.ndarray:
+    def touching(self, part: Part) -> np.ndarray:
         """A mask over the cells, for a tag or a name. A surface selects the cells that touch it."""
         domain = self._domain
         known = [*((domain.dimension, tag) for tag in domain.regions), *map(_key, domain.groups)]
@@ -89,8 +89,12 @@ class Places:
     def _groups(self, dimension: int) -> list[Group]:
         return [group for group in self._domain.groups if _key(group)[0] == dimension]
 
-    def _find(self, part: int | str, known: Iterable[Key], kind: str) -> Key:
+    def _find(self, part: Part, known: Iterable[Key], kind: str) -> Key:
         names, keys = self._domain.names, sorted(set(known), key=lambda key: (-key[0], key[1]))
+        if isinstance(part, dict):
+            [(meant, part)], solid = part.items(), self._domain.dimension
+            keys = [key for key in keys if (key[0] == solid) == (meant == "cells")]
+            kind = "group of cells" if meant == "cells" else "surface"
         found = [key for key in keys if names.get(key) == part]
         found = found or [key for key in keys if str(key[1]) == str(part)]
         for (dimension, tag), arrays in self._domain.sources.doubts.items():
@@ -100,7 +104,11 @@ class Places:
                     f"{part}. Name one in mesh.tags."
                 )
         if len(found) > 1:
-            warn(f"{part} names groups of several dimensions. The {found[0][0]}D one is taken.")
+            choice = f" Say which is meant: {{ cells = {part!r} }} or {{ surface = {part!r} }}."
+            advice = choice * (found[0][0] == self._domain.dimension)
+            warn(
+                f"{part} names groups of several dimensions. The {found[0][0]}D one is taken.{advice}"
+            )
         if found:
             return found[0]
         listing = [f"{names[key]} ({key[1]})" if key in names else str(key[1]) for key in keys]
@@ -113,7 +121,7 @@ class Places:
                 raise self.nothing_in(part, noun)
         return np.logical_or.reduce(masks)
 
-    def nothing_in(self, part: int | str, noun: str) -> InputError:
+    def nothing_in(self, part: Part, noun: str) -> InputError:
         domain = self._domain
         ranges = zip("xyz"[: domain.ambient_dimension], *domain.bounding_box, strict=False)
         spans = ", ".join(f"{low:.4g} <= {axis} <= {high:.4g}" for axis, low, high in ranges)

@@ -9,7 +9,7 @@ import sympy
 
 from ..case.equations import Equations, is_condition
 from ..case.formula import Formula
-from ..case.schema import Case
+from ..case.schema import Case, Part
 from ..data.datum import Datum, Spots
 from ..data.sources import Sources
 from ..errors import InputError, located
@@ -115,7 +115,7 @@ class Tissue:
         """The formula in x, y, z, t, the data and the symbols of `cell_masks`."""
         return self.equations.by_region(formula, list(self.cell_masks)[: len(self.region_cells)])
 
-    def volume(self, part: int | str) -> sympy.Expr:
+    def volume(self, part: Part) -> sympy.Expr:
         """One part of a stimulus's place, as for `in_coordinates`: it is not 0 within it."""
         if part == "all":
             return sympy.S.One

@@ -7,9 +7,9 @@ import sympy
 import ufl
 
 from ..case.formula import Formula
-from ..case.schema import Place
-from ..errors import located
-from ..formulas.symbolic import T, Where
+from ..case.schema import Part, Place
+from ..errors import InputError, located
+from ..formulas.symbolic import Equal, T, Where, switches
 from ..geometry.places import parts_of
 from ..kernels.batches import Batches
 from ..kernels.loads import CompiledLoad
@@ -17,6 +17,8 @@ from ..space.form_context import Fields, FormContext
 from ..space.patches import Patches
 from ..space.remainders import Remainder
 from .term import Term
+
+_ROUNDING = 1e-9  # of a volume that is summed up from many pieces
 
 
 def terms_of(context: FormContext) -> list[Term]:
@@ -62,9 +64,27 @@ class Source(Term):
         for part in parts_of(place):
             parts.append(Where(tissue.volume(part), 1, 0))
             masks.append(tissue.holds(parts[-1], points))
-            if not space.comm.allreduce(masks[-1].any()) and not self._patches.missed(parts[-1])[1]:
+            if any(isinstance(x, Equal) for x in switches(parts[-1])):
+                self._check_volume(context, part, parts[-1], masks[-1])
+            elif not (space.comm.allreduce(masks[-1].any()) or self._patches.missed(parts[-1])[1]):
                 raise tissue.places.nothing_in(part, "point of the mesh")
         return sympy.Add(*parts), np.logical_or.reduce(masks)
+
+    def _check_volume(
+        self, context: FormContext, part: Part, place: sympy.Expr, mask: np.ndarray
+    ) -> None:
+        """An equation such as x == 5 may hold at a collocation point, and yet have no volume."""
+        space = context.space
+        sampled = (mask[: len(space.measures)] * space.rule.weights * space.measures).sum()
+        sampled, missed = space.comm.allreduce(
+            np.array([sampled, self._patches.missed(place)[0].sum()])
+        )
+        if sampled + missed <= _ROUNDING * sampled:
+            raise InputError(
+                f'"{part}" selects nothing: it has no volume. For a current I at a point of a '
+                'cable, use a short stretch such as "abs(x - 5) < 0.005", with the amplitude I '
+                "over its length."
+            )
 
     def form(self, field: str, w: Fields, z: ufl.Argument) -> ufl.Form:
         context = self.context

@@ -199,3 +199,35 @@ def test_a_mesh_in_the_wrong_units_is_noticed(recwarn):
     assert not recwarn.list
     with pytest.warns(fhn.CaseWarning, match="too coarse.*micrometres.*mesh.scale"):
         fhn.Simulation(fhn.load_case(case, {"mesh.scale": 1000}))
+
+
+def test_a_place_may_say_whether_a_tag_means_cells_or_a_surface():
+    """Six triangles in a row have the tag 1, and so has their left edge, which two touch."""
+    points = [[x, y, 0] for x in range(4) for y in (0, 1)]
+    triangles = [[k, k + 1, k + 2] for k in range(6)]
+    tags = {"gmsh:physical": [[1], [1] * 6], "gmsh:geometrical": [[1], [1] * 6]}
+    mesh = meshio.Mesh(points, [("line", [[0, 1]]), ("triangle", triangles)], cell_data=tags)
+    mesh.write("strip.msh", "gmsh22", binary=False)
+    case = {
+        "mesh": {"file": "strip.msh"},
+        "fields": {"u": {"diffusion": 50, "reaction": 0}},
+        "stimulus": [{"where": 1, "duration": 1, "amplitude": 1}],
+        "time": {"end": 3},
+    }
+    for where, share in (({"cells": 1}, 1), ({"surface": 1}, 1 / 3)):
+        u = last_state(case, {"stimulus[0].where": where})["u"].x.array
+        assert u == pytest.approx(share, rel=1e-3)
+    with pytest.warns(fhn.CaseWarning, match=r"\{ cells = 1 \} or \{ surface = 1 \}"):
+        fhn.Simulation(case)
+    with pytest.raises(fhn.InputError, match='no surface "2"'):
+        fhn.Simulation(fhn.load_case(case, {"stimulus[0].where": [{"surface": 2}]}))
+
+
+@pytest.mark.parametrize("where", ["x == 5", "x == 5.3", "x == 4.5 and x > 1"])
+def test_a_stimulus_at_a_point_is_refused(where):
+    case = {"mesh": {"box": [[0], [10]], "cells": 10}, "space": {"collocation": "lobatto"}}
+    case |= {"fields": {"u": {"diffusion": 1}}, "time": {"end": 1}}
+    case["stimulus"] = [{"where": where, "duration": 1, "amplitude": 1}]
+    with pytest.raises(fhn.InputError, match=r"no volume.*short stretch"):
+        fhn.Simulation(case)
+    fhn.Simulation(fhn.load_case(case, {"stimulus[0].where": "floor(x) == 5"}))
