@@ -19,8 +19,8 @@ from ..formulas.symbolic import (
 )
 from ..model.definition import VOLTAGE
 from .formula import Formula
-from .parameters import Definitions, Parameters, unfolded
-from .schema import Anisotropy, Case, Part, Place
+from .parameters import Definitions, Parameters, apply_scales, unfolded
+from .schema import Anisotropy, Case, Part, Place, owners
 
 
 @dataclass(frozen=True)
@@ -220,6 +220,10 @@ class Equations:
             parsed(f"region[{index}].parameters", region.parameters, of_state)
             for index, region in enumerate(case.region)
         ]
+        scales = [
+            parsed(f"{key}.scale", x.scale or {}, of_state) for key, x in owners(case).items()
+        ]
+        apply_scales(base, regional, scales)
         split = Parameters(base, regional, {*COORDINATES, *self.data}, {T, *self.fields.values()})
         self._intermediates = split.intermediates
         #: The coordinates, the data, and the parameters that are formulas in them.

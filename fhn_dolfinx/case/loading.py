@@ -1,6 +1,7 @@
 """Reading a case, and changing its keys."""
 
 import copy
+import itertools
 import os
 import re
 import tomllib
@@ -153,8 +154,10 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
 
 def _assign(tables: dict[str, Any], key: str, value: Any) -> None:
     # A model file's names hold dots themselves.
-    table, marker, name = re.sub(r"\[(\d+)\]", r".\1", key).partition(".parameters.")
-    parts = [*table.split("."), *(("parameters", name.strip("\"'")) if marker else ())]
+    table, *named = re.split(
+        r"\.(parameters|scale)\.", re.sub(r"\[(\d+)\]", r".\1", key), maxsplit=1
+    )
+    parts = [*table.split("."), *(part.strip("\"'") for part in named)]
     node: Any = tables
     for position, part in enumerate(parts, start=1):
         index: Any = part
@@ -176,13 +179,15 @@ def _join_full_names(tables: dict[str, Any]) -> None:
     model, regions = tables.get("model"), tables.get("region")
     if not (isinstance(model, dict) and model.get("file")):
         return
-    for owner in (model, *(regions if isinstance(regions, list) else ())):
-        parameters = owner.get("parameters") if isinstance(owner, dict) else None
-        for name, inner in list(parameters.items()) if isinstance(parameters, dict) else ():
+    tables_of_names = itertools.product(
+        (model, *(regions if isinstance(regions, list) else ())), ("parameters", "scale")
+    )
+    for owner, kind in tables_of_names:
+        values = owner.get(kind) if isinstance(owner, dict) else None
+        for name, inner in list(values.items()) if isinstance(values, dict) else ():
             if isinstance(inner, dict):
-                joined = {f"{name}.{key}": value for key, value in inner.items()}
-                owner["parameters"] = joined | owner["parameters"]
-                del owner["parameters"][name]
+                owner[kind] = {f"{name}.{key}": x for key, x in inner.items()} | owner[kind]
+                del owner[kind][name]
 
 
 def names_a_file(fibres: object) -> bool:

@@ -6,7 +6,7 @@ from ..errors import InputError, located, suggestion, warn
 from ..formulas.parsing import check_name, words_in
 from ..model.definition import Definition
 from ..model.presets import DEFAULT_PRESET, PRESETS
-from .schema import Case, FieldTable
+from .schema import Case, FieldTable, owners
 
 MAX_FIELDS = 256
 
@@ -113,10 +113,10 @@ def _use_own_names(case: Case, kinetics: Definition) -> None:
             raise InputError(f"{key}: two of its names mean the same. Keep one.")
         return new
 
-    case.model.parameters = renamed("model.parameters", case.model.parameters)
     case.fields = renamed("fields", case.fields)
-    for index, region in enumerate(case.region):
-        region.parameters = renamed(f"region[{index}].parameters", region.parameters)
+    for key, owner in owners(case).items():
+        owner.parameters = renamed(f"{key}.parameters", owner.parameters)
+        owner.scale = owner.scale and renamed(f"{key}.scale", owner.scale)
     if case.output.fields:
         case.output.fields = list(renamed("output.fields", dict.fromkeys(case.output.fields)))
     if case.output.tips:

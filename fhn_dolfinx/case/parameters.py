@@ -53,6 +53,25 @@ class Parameters:
         self.intermediates[symbol] = shared(substituted(expression, self.intermediates))
 
 
+def apply_scales(
+    base: Definitions, regional: Sequence[Definitions], scales: Sequence[Definitions]
+) -> None:
+    """Make each scaled parameter a product. `scales` has the model's table, then each region's."""
+    everywhere, *in_regions = scales
+    for symbol in sorted({symbol for table in scales for symbol in table}, key=str):
+        product = unscaled = sympy.Symbol(f"_unscaled_{symbol}")
+        for table in (base, *regional):
+            if symbol in table:
+                table[unscaled] = table.pop(symbol)
+        product *= everywhere[symbol].expression if symbol in everywhere else 1
+        for index, table in enumerate(in_regions):
+            if symbol in table:
+                product *= (factor := sympy.Symbol(f"_scale{index}_{symbol}"))
+                base[factor] = Formula(table[symbol].key, sympy.S.One)
+                regional[index][factor] = table[symbol]
+        base[symbol] = Formula(next(x[symbol].key for x in scales if symbol in x), product)
+
+
 def _order(tables: Sequence[Definitions]) -> list[sympy.Symbol]:
     """Each after those that it is made from."""
     sorter: graphlib.TopologicalSorter[sympy.Symbol] = graphlib.TopologicalSorter()

@@ -4,7 +4,7 @@ import math
 
 from ..errors import InputError, suggestion
 from .model import resolve_model
-from .schema import Case, Mesh, Output, Space, Stimulus, Time, gives, suggest
+from .schema import Case, Mesh, Output, Space, Stimulus, Time, gives, owners, suggest
 
 MAX_STEPS = 10**9
 MAX_FRAMES = 10**5
@@ -226,16 +226,18 @@ def _check_entries(case: Case) -> None:
             )
     for index, region in enumerate(case.region):
         _require(
-            region.diffusion or region.parameters,
-            f"region[{index}]: it changes nothing. Give diffusion or parameters.",
+            region.diffusion or region.parameters or region.scale,
+            f"region[{index}]: it changes nothing. Give diffusion, parameters or scale.",
         )
-        known = case.kinetics.parameters | case.model.parameters
-        for name in region.parameters:
-            _require(
-                name in known,
-                f"region[{index}].parameters.{name}: model.parameters has no such parameter. "
-                + suggestion(name, known),
-            )
+    known = case.kinetics.parameters | case.model.parameters
+    for key, owner in owners(case).items():
+        for kind in ("parameters", "scale"):
+            for name in getattr(owner, kind) or ():
+                _require(
+                    name in known,
+                    f"{key}.{kind}.{name}: model.parameters has no such parameter. "
+                    + suggestion(name, known),
+                )
     _require(
         case.initial is None or case.model.prepace is None,
         "initial.run and model.prepace exclude each other. Keep one.",

@@ -115,6 +115,8 @@ class Model(Table):
     """A preset. Default: fitzhugh-nagumo."""
     parameters: dict[str, FormulaText] = {}
     """Values for the model's parameters and for your own. One may use t and the fields."""
+    scale: dict[str, FormulaText] | None = None
+    """Factors of parameters. Each multiplies whatever the model or a region gives."""
     file: str | None = None
     """A cell model, instead of a preset: CellML, .mmt or .ode."""
     voltage: str | None = None
@@ -170,6 +172,8 @@ class Region(Table):
     """Diffusion in the region, for each field."""
     parameters: dict[str, FormulaText] = {}
     """Parameters in the region."""
+    scale: dict[str, FormulaText] | None = None
+    """Further factors of parameters in the region."""
 
 
 class Stimulus(Table):
@@ -320,3 +324,8 @@ def open_keys(case: Case) -> list[str]:
     """The planned keys that have not been given, or chosen yet."""
     parts = (key.split(".") for key in PLANNED_KEYS)
     return [".".join(key) for key in parts if not gives(getattr(case, key[0]), key[1])]
+
+
+def owners(case: Case) -> dict[str, Model | Region]:
+    """The tables that can set or scale parameters, by their keys."""
+    return {"model": case.model} | {f"region[{i}]": region for i, region in enumerate(case.region)}

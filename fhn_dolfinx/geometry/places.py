@@ -107,7 +107,8 @@ class Places:
             choice = f" Say which is meant: {{ cells = {part!r} }} or {{ surface = {part!r} }}."
             advice = choice * (found[0][0] == self._domain.dimension)
             warn(
-                f"{part} names groups of several dimensions. The {found[0][0]}D one is taken.{advice}"
+                f"{part} names groups of several dimensions. "
+                f"The {found[0][0]}D one is taken.{advice}"
             )
         if found:
             return found[0]

@@ -1,5 +1,6 @@
 """Kinetics as text in the language of formulas: what a preset and a model file both become."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 VOLTAGE = "u"
@@ -15,6 +16,8 @@ class Definition:
     is_cell: bool = False
     #: Whether u is a voltage in mV, and the time in ms.
     is_ionic: bool = False
+    #: Parameters of which at most one may be other than 0 in any place.
+    cell_types: Sequence[str] = ()
     #: Other names of fields and parameters, such as a file's "ikr.g_Kr".
     aliases: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)

@@ -10,6 +10,7 @@ import sympy
 from ..case.equations import Equations, is_condition
 from ..case.formula import Formula
 from ..case.schema import Case, Part
+from ..case.usage import check_cell_types
 from ..data.datum import Datum, Spots
 from ..data.sources import Sources
 from ..errors import InputError, located
@@ -55,6 +56,9 @@ class Tissue:
             raise InputError(f"mesh.fibres: give {domain.ambient_dimension} components.")
         if equations.needs_mesh_fibres and domain.fibres is None:
             raise InputError("mesh.fibres: diffusion along fibres needs them. Give [1, 0, 0], say.")
+        if types := [Formula(x, sympy.Symbol(x)) for x in case.kinetics.cell_types]:
+            with collectively(domain.comm):
+                check_cell_types(case.kinetics, self.values(domain.centre, slice(None), *types))
 
     @property
     def places(self) -> Places:

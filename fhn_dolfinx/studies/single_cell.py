@@ -11,6 +11,7 @@ from ..case.equations import Equations
 from ..case.manufactured import equations_of
 from ..case.rest import rest_state
 from ..case.schema import Case
+from ..case.usage import check_cell_types
 from ..data.sources import mesh_arrays, sources_of
 from ..formulas.symbolic import COORDINATES, T, evaluate
 from ..geometry.building import build_domain
@@ -38,6 +39,7 @@ def trace_of(case: Case) -> Trace:
     values = dict.fromkeys(COORDINATES, 0.0) | _medians_of_data(case, equations)
     for symbol, formula in equations.parameters.items():
         values[symbol] = float(formula.values(values))
+    check_cell_types(case.kinetics, values)
     state = _first_state(case, equations, cell, values)
     stretches = []
     for segment in segments(case.stimulus, case.time.end):

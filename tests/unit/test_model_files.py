@@ -49,7 +49,13 @@ def test_a_file_runs_in_mv_and_ms_without_its_stimulus(kind):
     ],
 )
 def test_a_preset_has_its_published_beat(name, amplitude, end, level, rise, duration):
-    run(uniform({"kinetics": name}, amplitude, 10, end, level))
+    case = uniform({"kinetics": name}, amplitude, 10, end, level)
+    if (
+        name == "hodgkin-huxley"
+    ):  # The reference starts from these values, which are not quite rest.
+        for field, value in {"u": -65, "m": 0.05, "h": 0.6, "n": 0.325}.items():
+            case["fields"].setdefault(field, {})["initial"] = value
+    run(case)
     assert_beat(rise, duration)
 
 

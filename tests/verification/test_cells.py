@@ -7,12 +7,14 @@ from scipy.integrate import solve_ivp
 from solvers.problems import PROBLEMS
 from support import ROOT, last_state, orders, run, table
 
+import fhn_dolfinx as fhn
 from fhn_dolfinx.formulas.parsing import parse
 from fhn_dolfinx.formulas.program import Program
 from fhn_dolfinx.formulas.symbolic import SMOOTH_FUNCTIONS, T, X, Y, evaluate
 from fhn_dolfinx.kernels import compiler, tables
 from fhn_dolfinx.kernels.pointwise import Pointwise
 from fhn_dolfinx.model.kinetics import Corrector
+from fhn_dolfinx.model.presets import PRESETS
 from fhn_dolfinx.model.rates import Routine
 from fhn_dolfinx.problem import Problem
 
@@ -204,3 +206,53 @@ def test_a_whole_beat_takes_long_steps_on_the_plateau():
     assert np.median(steps["step"][steps["t"] < 15]) < 0.05
     assert np.count_nonzero((steps["t"] > 50) & (steps["t"] < 250)) < 100
     assert np.count_nonzero(steps["t"] > 400) < 40
+
+
+LAYERS = {
+    "mesh": {"box": [[0], [3]], "cells": 3},
+    "space": {"degree": 2},
+    "model": {"kinetics": "ten-tusscher"},
+    "region": [{"where": "x < 2", "parameters": {"midmyocardial": 1}}],
+    "time": {"end": 1},
+}
+
+
+def test_a_scale_multiplies_whatever_the_model_or_a_region_gives():
+    case = {
+        "mesh": {"box": [[0], [4]], "cells": 4},
+        "model": {"parameters": {"k": "2*b", "b": 1}, "scale": {"k": 0.5}},
+        "fields": {"u": {"reaction": "k", "initial": 0}},
+        "region": [
+            {"where": "x > 1", "parameters": {"b": 3}},
+            {"where": "x > 2", "scale": {"k": "2*t"}},
+            {"where": "x > 3", "parameters": {"k": 10}, "scale": {"k": 7}},
+        ],
+        "time": {"end": 2},
+        "output": {"probes": [[0.5], [1.5], [2.5], [3.5]]},
+    }
+    run(case, {"space.degree": 2})
+    assert table("out/probes.csv")["u"][-4:] == pytest.approx([2, 6, 12, 140], rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"model.parameters.g_Ks": 0.2}, r"region\[0\]: midmyocardial has no effect.*g_Ks = 0.5"),
+        ({"region[0].parameters.g_Ks": 0.2}, "midmyocardial has no effect"),
+        ({"model.parameters.endocardial": 1}, "both on in the same place"),
+        ({"model.scale.g_Kx": 0.5}, "model.scale.g_Kx: .* Did you mean"),
+    ],
+)
+def test_keys_that_cancel_or_contradict_each_other_are_refused(changes, message):
+    fhn.Simulation(fhn.load_case(LAYERS, {"model.scale.g_Ks": 0.5}))
+    with pytest.raises(fhn.InputError, match=message):
+        fhn.Simulation(fhn.load_case(LAYERS, changes))
+
+
+@pytest.mark.parametrize("kinetics", ["hodgkin-huxley", "bueno-orovio"])
+def test_a_preset_stays_where_it_starts(kinetics):
+    first, *_, last = fhn.Simulation(
+        {"mesh": POINT, "model": {"kinetics": kinetics}, "time": {"end": 30}}
+    )
+    for name in PRESETS[kinetics].reaction:
+        assert last[name].x.array == pytest.approx(first[name].x.array, abs=1e-8)
