@@ -1,6 +1,7 @@
 """A case, joined with its domain, its discrete system and its driver."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,11 @@ from .data.sources import Sources, mesh_arrays, sources_of
 from .errors import InputError, located, warn
 from .geometry.building import build_domain, own_domain
 from .geometry.domain import Domain
+from .observers.probes import interpolated
 from .parallel import on_root
+from .planning.finer import Choices, Outline, finer_settings
 from .planning.planner import Planner
+from .planning.resolution import HIGHEST_DEGREE
 from .planning.watch import Watch
 from .process.clock import Clock
 from .space.discretisation import Discretisation
@@ -66,8 +70,17 @@ class Problem:
         comm: MPI.Comm | None = None,
         *,
         continued: Path | None = None,
+        choices: Choices | None = None,
+        start: tuple[Discretisation, np.ndarray] | None = None,
     ) -> None:
-        """The choices of the run in the folder `continued` hold for this one."""
+        """The `choices`, and those of the run in the folder `continued`, hold for the open keys.
+
+        `start` is the first state, in another space. It replaces a stored or a paced one.
+        """
+        self.own_mesh, self._given_start = mesh, start
+        #: While this says no, a warning that the run is not resolved waits for a measurement.
+        self.may_warn: Callable[[], bool] = lambda: True
+        self._has_warned = False
         self.comm, self.clock = communicator(mesh, comm), Clock()
         self._running: Generator[Step] | None = None
         self._step: Step | None = None
@@ -78,7 +91,7 @@ class Problem:
         with self.clock("setup"), self._threads.limit(limits=1):
             self.case = shared_case(self.comm, case)
             with located(self.case.origin):
-                self._discretise(mesh, continued)
+                self._discretise(mesh, continued, choices or {})
                 self._start()
 
     @property
@@ -90,11 +103,14 @@ class Problem:
         """At the driver's time."""
         return self._step.state if self._step else self.driver.history[0]
 
-    def _discretise(self, mesh: dolfinx.mesh.Mesh | None, continued: Path | None) -> None:
+    def _discretise(
+        self, mesh: dolfinx.mesh.Mesh | None, continued: Path | None, choices: Choices
+    ) -> None:
         equations = equations_of(self.case)
-        planner = Planner(self.case, equations, self.comm, self.clock)
+        self._planner = planner = Planner(self.case, equations, self.comm, self.clock)
         self.case = case = planner.case
-        sources = sources_of(case, self.comm, mesh)
+        self._sources = sources = sources_of(case, self.comm, mesh)
+        planner.take(choices)
         if earlier := continued or (case.initial and Path(case.initial.run)):
             restart = continued is not None
             planner.take(on_root(self.comm, lambda: stored_choices(case, earlier, restart=restart)))
@@ -112,13 +128,12 @@ class Problem:
         self.tissue = Tissue(case, equations, domain, sources)
         self.settings, self.plan = planner.choose_rest(self.tissue)
         self.space = Discretisation(domain, self.settings, self.clock)
-        is_paced = case.model.prepace and not continued
+        is_paced = case.model.prepace and not (continued or self._given_start)
         self._starts = planner.paced_starts(self.tissue) if is_paced else []
 
     def _domain(self, equations: Equations, planner: Planner, sources: Sources) -> Domain:
         case = self.case
-        if case.mesh.box is not None and case.mesh.cells is None:
-            planner.choose_cells(sources)
+        planner.choose_cells(sources)
         return build_domain(
             case.mesh,
             self.comm,
@@ -131,7 +146,13 @@ class Problem:
 
     def _start(self) -> None:
         case, tissue = self.case, self.tissue
-        stored = stored_fields(Path(case.initial.run), self.space) if case.initial else {}
+        stored = {}
+        if self._given_start:
+            stored = dict(
+                zip(case.fields, interpolated(*self._given_start, self.space), strict=True)
+            )
+        elif case.initial:
+            stored = stored_fields(Path(case.initial.run), self.space)
         with self.clock("stepping"):
             self.system = build_system(FormContext(case, self.settings, self.space, tissue))
             if self._starts:
@@ -139,10 +160,31 @@ class Problem:
                 stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)
             self.driver = Driver(case, self.system, state)
-            self.watch = Watch(case, self.system, tissue, self.plan)
+            self.watch = Watch(case, self.system, tissue, self.plan, state)
         self.system.check_options(state)
-        if self.plan.warning:
-            warn(self.plan.warning)
+        for text in self.plan.warnings:
+            warn(text)
+
+    @cached_property
+    def outline(self) -> Outline:
+        case, domain = self.case, self.space.domain
+        is_file = self.own_mesh is None and case.mesh.file is not None
+        is_halved = is_file and (
+            self.plan.has_unseen_features or self.space.degree == HIGHEST_DEGREE
+        )
+        is_box = self.own_mesh is None and not is_file
+        return Outline(case, domain.shape, self.space.global_size, is_box, is_halved)
+
+    def finer_than(self, other: "Problem") -> Choices:
+        """The changes to the case of `other`, which is this problem or a finer one of it."""
+        is_box = other.outline.is_box
+        cells = self._planner.finer_cells(other.case, self._sources) if is_box else {}
+        return finer_settings(other.outline) | cells
+
+    def warn_if_unresolved(self) -> None:
+        if self.watch.warning and not self._has_warned:
+            self._has_warned = True
+            warn(self.watch.warning)
 
     def set_state(self, changes: Mapping[str, Any]) -> None:
         """Nothing changes unless all is right."""
@@ -163,5 +205,7 @@ class Problem:
                     if step is None:
                         return
                     self.watch.observe(step)
+                    if self.watch.warning and self.may_warn():
+                        self.warn_if_unresolved()
                 self._running = steps
                 yield step

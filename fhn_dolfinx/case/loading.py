@@ -143,9 +143,13 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
     if changes.get("model.kinetics"):
         dropped += ["model.file", "model.voltage", "model.stimulus"]
     if "mesh.file" in changes:
-        dropped += ["mesh.box", "mesh.cells", "mesh.cell_type"]
+        dropped += ["mesh.box", "mesh.cells", "mesh.grid", "mesh.cuts", "mesh.cell_type"]
     if "mesh.box" in changes:
-        dropped += ["mesh.file", "mesh.data"]
+        dropped += ["mesh.file", "mesh.data", "mesh.grid"]
+    if "mesh.cells" in changes:
+        dropped += ["mesh.grid", "mesh.cuts"]
+    if "mesh.grid" in changes:
+        dropped += ["mesh.cells"]
     for key in dropped:
         table, name = key.split(".")
         if isinstance(tables.get(table), dict):

@@ -1,8 +1,11 @@
 """What keys mean together: defaults that depend on other keys, and keys that exclude each other."""
 
+import itertools
 import math
 
-from ..errors import InputError, suggestion
+from ..errors import InputError, located, suggestion
+from ..formulas.jumps import is_smooth
+from ..formulas.parsing import parse
 from .model import resolve_model
 from .schema import Case, Mesh, Output, Space, Stimulus, Time, gives, owners, suggest
 
@@ -53,7 +56,7 @@ def _resolve_mesh(mesh: Mesh) -> None:
     axes = mesh.periodic or []
     _require(len({*axes}) == len(axes), "mesh.periodic: name each axis once.")
     if mesh.box is None:
-        for key in ("cells", "cell_type"):
+        for key in ("cells", "grid", "cuts", "cell_type"):
             _require(getattr(mesh, key) is None, f"mesh.{key}: only a box uses it. Remove it.")
         return
     low, high = ([corner] if isinstance(corner, float) else corner for corner in mesh.box)
@@ -71,11 +74,36 @@ def _resolve_mesh(mesh: Mesh) -> None:
         mesh.cells is None or len(mesh.cells) == dimension,
         f"mesh.cells: the box has {dimension} dimension(s). Give one count for each.",
     )
-    suggest(mesh, "cell_type", BOX_CELLS[dimension][0])
+    if mesh.grid is not None:
+        _resolve_grid(mesh, mesh.grid, [*map(list, zip(low, high, strict=True))])
+    _require(
+        mesh.cells or not mesh.cuts,
+        "mesh.cuts: an open box finds its own. Give mesh.cells or mesh.grid too, or remove them.",
+    )
+    for text in mesh.cuts or ():
+        with located("mesh.cuts"):
+            function = parse(text, "xyz"[:dimension])
+        _require(
+            function.free_symbols and is_smooth(function),
+            f'mesh.cuts: "{text}" is no smooth formula of the coordinates. For a wall along '
+            'abs(x - y) < 1, give its two sides: "x - y - 1" and "x - y + 1".',
+        )
+    suggest(mesh, "cell_type", BOX_CELLS[dimension][-1 if mesh.grid or mesh.cuts else 0])
     _require(
         mesh.cell_type in BOX_CELLS[dimension],
         f"mesh.cell_type: a box in {dimension}D takes {' or '.join(BOX_CELLS[dimension])}.",
     )
+
+
+def _resolve_grid(mesh: Mesh, grid: list[list[float]], ends: list[list[float]]) -> None:
+    _require(
+        [[lines[0], lines[-1]] for lines in grid] == ends
+        and all(a < b for lines in grid for a, b in itertools.pairwise(lines)),
+        "mesh.grid: give a list for each axis, which rises from the box's lower side to its upper.",
+    )
+    counts = [len(lines) - 1 for lines in grid]
+    _require(mesh.cells in (None, counts), "mesh.cells: mesh.grid has other counts. Remove one.")
+    mesh.cells = counts
 
 
 def _check_data(case: Case) -> None:

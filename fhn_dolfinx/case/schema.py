@@ -53,6 +53,10 @@ class Mesh(Table):
     """Two opposite corners, in 1, 2 or 3 dimensions."""
     cells: list[Annotated[int, Field(ge=1)]] | Annotated[int, Field(ge=1)] | None = None
     """Cells along each axis of the box. Default: from the accuracy."""
+    grid: list[Annotated[list[float], Field(min_length=2)]] | None = None
+    """For each axis of the box, where its cells end. Default: on the jumps of the tissue."""
+    cuts: list[str] | None = None
+    """Smooth formulas, on whose zeros the box's cells are cut. Default: the tissue's jumps."""
     cell_type: (
         Literal["interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron"] | None
     ) = None
@@ -255,6 +259,8 @@ class Case(Table):
     """Version of the case format."""
     accuracy: Annotated[float, Field(ge=1e-8, le=0.1)] = DEFAULT_ACCURACY
     """The relative error in the speed and duration of waves that open settings aim for."""
+    verify: bool | None = None
+    """Measure the error by a finer run, and refine open settings. Default: where that is cheap."""
     mesh: Mesh = Mesh()
     space: Space = Space()
     model: Model = Model()

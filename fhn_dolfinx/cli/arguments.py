@@ -87,13 +87,18 @@ def run(
     restart: Annotated[
         bool, typer.Option("--restart", help="Continue from the checkpoint, if there is one.")
     ] = False,
+    verify: Annotated[
+        bool | None,
+        typer.Option(help="Measure the error by a finer run. Default: where that is cheap."),
+    ] = None,
     debug: Debug = False,
 ) -> None:
     """Run a case."""
+    settings = [*(settings or []), *([] if verify is None else [f"verify={json.dumps(verify)}"])]
     with _solver() as commands:
         waited = time.perf_counter() - _STARTED
         stopped_by = commands.run(
-            case, out, settings or [], overwrite=overwrite, restart=restart, waited=waited
+            case, out, settings, overwrite=overwrite, restart=restart, waited=waited
         )
     if stopped_by:
         raise typer.Exit(128 + stopped_by)

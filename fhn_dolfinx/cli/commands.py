@@ -20,7 +20,7 @@ from ..planning.plan import Plan
 from ..process.printing import print_line
 from ..runs.run import Run
 from ..storage.files import in_units, replace_file
-from ..storage.record import flattened
+from ..storage.record import flattened, words_on_error
 from ..storage.tables import row_text
 from ..studies.convergence import Level, Study
 from ..studies.single_cell import trace_of
@@ -64,6 +64,7 @@ def run(
     )
     for name, error in record["errors"].items():
         say(f"Largest L2 error of {name}: {error:.3e}")
+    say(f"The error is {words_on_error(record)}")
     say(f"Results are in {job.path}" + ("; --restart continues them" * bool(job.stopped_by)))
     return job.stopped_by
 
@@ -111,7 +112,9 @@ def _expectation(plan: Plan, accuracy: float) -> dict[str, list[str]]:
             "error": ["not predicted without a front. The run will say how well it is resolved"],
         }
     front, space, time = plan.front, plan.expected_error["space"], plan.expected_error["time"]
-    verdict = "too coarse" if plan.warning else "resolved" if space > accuracy else "well resolved"
+    verdict = "well resolved" if space <= accuracy and plan.is_uniform else "resolved"
+    verdict = "too coarse" if plan.is_too_coarse else verdict
+    unseen = ["that is for the bulk of each tissue. Only `verify` looks at edges and thin features"]
     of_steps = (
         f" and {time:.0e} from the steps" if time else "; that of fixed steps is not predicted"
     )
@@ -123,6 +126,7 @@ def _expectation(plan: Plan, accuracy: float) -> dict[str, list[str]]:
         ],
         "error": [
             f"in speed and duration, expect {space:.0e} from the mesh{of_steps}",
+            *unseen * (not plan.is_uniform),
             f"accuracy = {accuracy:g}",
         ],
     }

@@ -18,6 +18,8 @@ class Datum(abc.ABC):
     """No method communicates."""
 
     is_cellwise = False  # whether it is constant in each cell
+    #: Whether it has detail that is finer than any cell, and `bounds` that find it.
+    may_hide = False
     #: The length over which it changes by its standard deviation, if finer cells would show more.
     length: float | None = None
     #: Of its source, if that can change between the points at which it is sampled.

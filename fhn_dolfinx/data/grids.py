@@ -51,6 +51,8 @@ def _upright(values: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 class Grid(Datum):
+    may_hide = True
+
     def __init__(self, samples: Samples, domain: Domain) -> None:
         dimension = domain.ambient_dimension
         self._values = values = samples.in_dimension(dimension)

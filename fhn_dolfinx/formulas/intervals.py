@@ -90,7 +90,10 @@ _INTERVALS: Operations = {
 
 
 def bounds(expression: sympy.Expr, boxes: Mapping[sympy.Symbol, Interval]) -> Interval:
-    """The expression lies between these, wherever it is a number. They may be far too wide."""
+    """The expression lies between these, wherever it is a number. They may be far too wide.
+
+    `boxes` may also have the bounds of some conditions.
+    """
     with np.errstate(all="ignore"):
-        low, high = translate(expression, boxes.__getitem__, _INTERVALS)
+        low, high = translate(expression, boxes.__getitem__, _INTERVALS, dict(boxes))
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)

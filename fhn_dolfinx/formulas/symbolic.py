@@ -173,9 +173,13 @@ NUMPY: Operations = {
 
 
 def evaluate(expression: sympy.Expr, values: Mapping[sympy.Symbol, Any]) -> np.ndarray:
-    """The value of an expression, broadcast over the arrays of the symbols that it holds."""
+    """The value of an expression, broadcast over the arrays of the symbols that it holds.
+
+    `values` may also have those of some conditions.
+    """
+    known = {part: value for part, value in values.items() if not part.is_Symbol}
     with np.errstate(all="ignore"):
-        result = translate(expression, lambda symbol: np.asarray(values[symbol], float), NUMPY)
+        result = translate(expression, lambda x: np.asarray(values[x], float), NUMPY, known)
     return np.asarray(result, float)
 
 

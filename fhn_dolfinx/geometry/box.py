@@ -12,6 +12,8 @@ from ..parallel import share_of
 from .arrays import MeshArrays
 from .shapes import DIMENSION, SIMPLICES, vertices
 
+type Grid = list[np.ndarray]  # for each axis, the coordinates at which bricks end
+
 
 def pieces(shape: str) -> np.ndarray:
     """The cells of one brick, by the corners that they join: (cells, vertices, axes)."""
@@ -22,17 +24,30 @@ def pieces(shape: str) -> np.ndarray:
     return np.array([np.cumsum([0 * steps[0], *path], axis=0) for path in paths])
 
 
-def box_arrays(
-    comm: MPI.Comm, corners: np.ndarray, counts: Sequence[int], shape: str
-) -> MeshArrays:
+def uniform_grid(corners: np.ndarray, counts: Sequence[int]) -> Grid:
+    return [np.linspace(a, b, count + 1) for a, b, count in zip(*corners, counts, strict=True)]
+
+
+def subdivided(grid: Grid, parts: int) -> Grid:
+    """With each interval in so many equal parts."""
+    shares = np.arange(parts) / parts
+    return [np.append(x[:-1, None] + np.diff(x)[:, None] * shares, x[-1]) for x in grid]
+
+
+def grid_points(grid: Grid) -> np.ndarray:
+    """(points, axes), with the first axis slowest."""
+    return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))
+
+
+def box_arrays(comm: MPI.Comm, grid: Grid, shape: str) -> MeshArrays:
     def own_indices(extent: Sequence[int]) -> np.ndarray:
         share = share_of(comm, math.prod(extent))
         return np.stack(np.unravel_index(np.arange(share.start, share.stop), extent), axis=-1)
 
-    node_counts = [count + 1 for count in counts]
+    node_counts = [len(lines) for lines in grid]
     points = np.zeros((len(indices := own_indices(node_counts)), 3))
-    for axis, count in enumerate(node_counts):
-        points[:, axis] = np.linspace(corners[0, axis], corners[1, axis], count)[indices[:, axis]]
-    lattice = own_indices(counts)[:, None, None] + pieces(shape)
+    for axis, lines in enumerate(grid):
+        points[:, axis] = lines[indices[:, axis]]
+    lattice = own_indices([count - 1 for count in node_counts])[:, None, None] + pieces(shape)
     nodes = np.ravel_multi_index(tuple(np.moveaxis(lattice, -1, 0)), node_counts)
-    return MeshArrays(shape, points, nodes.reshape(-1, len(vertices(shape))), len(counts))
+    return MeshArrays(shape, points, nodes.reshape(-1, len(vertices(shape))), len(grid))

@@ -12,17 +12,22 @@ import numpy as np
 from ..case.loading import names_a_file
 from ..case.schema import Case, Mesh
 from ..errors import InputError, located, suggestion, warn
+from ..formulas.parsing import parse
 from ..parallel import on_root
 from . import fibres
 from .arrays import MeshArrays, NeedsWholeMesh
-from .box import box_arrays, pieces
+from .box import box_arrays, pieces, subdivided, uniform_grid
 from .cleaning import clean
+from .cutting import cut_box
 from .domain import Domain, distribute
+from .level_sets import LevelSet
 from .loading import load
 from .periodic import join_faces
 from .readers import reads_in_parallel
 from .refinement import refined
 from .shapes import DIMENSION
+
+_PLACE_ROUNDING = 1e-12  # of the coordinate at which a line of a grid lies on a jump
 
 type SizeCheck = Callable[[str, int], None]
 
@@ -52,6 +57,9 @@ def build_domain(
     domain = distribute(
         arrays, comm, ghost_cells=ghost_cells, share_fronts=share_fronts, data=[*data.values()]
     )
+    if table.grid:  # The thinnest cell must not lose its inset in the rounding of coordinates.
+        thinnest = min(np.diff(lines).min() / np.abs(lines).max() for lines in table.grid)
+        domain.inset = float(np.clip(_PLACE_ROUNDING / thinnest, domain.inset, 0.1))
     return _with_seams(domain, table.periodic)
 
 
@@ -100,10 +108,29 @@ def own_domain(mesh: dolfinx.mesh.Mesh, comm: MPI.Comm, case: Case) -> Domain:
 def _box(table: Mesh, comm: MPI.Comm, check_size: SizeCheck) -> MeshArrays:
     if table.box is None:
         raise InputError('mesh: give box = [[0, 0], [1, 1]] with cells, or file = "heart.msh".')
-    shape = str(table.cell_type)
-    counts = [count << table.refine for count in np.ravel(table.cells or []).tolist()]
-    check_size(shape, math.prod(counts) * len(pieces(shape)))
-    return box_arrays(comm, table.scale * np.array(table.box), counts, shape)
+    shape, counts = str(table.cell_type), np.ravel(table.cells or []).tolist()
+    halvings = table.refine + bool(table.cuts)
+    check_size(shape, math.prod(count << halvings for count in counts) * len(pieces(shape)))
+    if table.grid:
+        grid = subdivided([table.scale * np.array(lines) for lines in table.grid], 2**table.refine)
+    else:
+        grid = uniform_grid(table.scale * np.array(table.box), [n << table.refine for n in counts])
+    if not table.cuts:
+        return box_arrays(comm, grid, shape)
+    surfaces = [LevelSet(parse(text, "xyz")) for text in table.cuts]
+    return _from_root(comm, lambda: cut_box(grid, surfaces, shape, table.periodic))
+
+
+def _from_root(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> MeshArrays:
+    """Rank 0 gets the whole mesh."""
+    whole: list[MeshArrays] = []
+
+    def make_whole() -> MeshArrays:
+        whole.append(make())
+        return whole[0].empty_share()
+
+    empty = on_root(comm, make_whole)
+    return whole[0] if whole else empty
 
 
 def _from_files(
@@ -136,11 +163,4 @@ def _from_files(
             return prepare(comm)
         except NeedsWholeMesh:
             pass
-    whole: list[MeshArrays] = []
-
-    def prepare_whole() -> MeshArrays:
-        whole.append(prepare(MPI.COMM_SELF))
-        return whole[0].empty_share()
-
-    empty = on_root(comm, prepare_whole)
-    return whole[0] if whole else empty
+    return _from_root(comm, lambda: prepare(MPI.COMM_SELF))

@@ -61,6 +61,8 @@ class Domain:
             [[s * largest(self.comm, s * x) for x in axes] for s in (-1, 1)]
         )
         self.affine = self._is_affine()
+        #: The share of the way to its cell's centre by which a point on a facet is just inside.
+        self.inset = 1e-9
 
     @property
     def diagonal(self) -> float:
@@ -135,7 +137,7 @@ class Domain:
 
     def just_inside(self, reference: np.ndarray) -> np.ndarray:
         """Points on a facet take the cell's own side of a jump that follows the facet."""
-        return reference + 1e-9 * (self.centre - reference)
+        return reference + self.inset * (self.centre - reference)
 
     def points(self, reference: np.ndarray, cells: Cells = ALL) -> np.ndarray:
         """Reference points mapped into each cell: (cells, points, 3)."""

@@ -66,6 +66,18 @@ class Halo:
             values[self._owned :] = self._entries[self._owned :]
         return values
 
+    def least(self, values: np.ndarray) -> np.ndarray:
+        """Give every copy of an entry the least of all copies. All ranks talk to each other."""
+        if not self._serial:
+            index_map, ghosts = self._index_map, values[self._owned :]
+            masks = (index_map.owners == rank for rank in range(self._comm.size))
+            for numbers, copies in self._comm.alltoall(
+                [(index_map.ghosts[mask], ghosts[mask]) for mask in masks]
+            ):
+                np.minimum.at(values, numbers - index_map.local_range[0], copies)
+            self.update(values)
+        return values
+
     def raise_to_largest(self, values: np.ndarray) -> None:
         """Give every copy of an entry about the largest of all copies, which lie from 0 to 80."""
         if not self._serial:

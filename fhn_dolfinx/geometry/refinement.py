@@ -27,7 +27,7 @@ def children(shape: str) -> np.ndarray:
     return corners[pairs].mean(axis=2)
 
 
-def _node_keys(shape: str, cells: np.ndarray, points: np.ndarray, degree: int) -> np.ndarray:
+def node_keys(shape: str, cells: np.ndarray, points: np.ndarray, degree: int) -> np.ndarray:
     """A number for each reference point in each cell, on which all cells around it agree."""
     linear = shapes.basis(shapes.equispaced(shape, 1), points)
     weights = np.rint(linear * (2 * degree) ** 3).astype(np.uint64)
@@ -40,7 +40,7 @@ def refined(mesh: MeshArrays) -> MeshArrays:
     corners = children(mesh.shape)
     in_child = shapes.basis(shapes.equispaced(mesh.shape, 1), element.points)
     reference = (in_child @ corners).reshape(-1, corners.shape[-1])
-    keys = _node_keys(mesh.shape, mesh.cells, reference, degree).ravel()
+    keys = node_keys(mesh.shape, mesh.cells, reference, degree).ravel()
     known, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
     parent, point = np.divmod(first, len(reference))
     weights = shapes.basis(element, reference)[point].round(14)
@@ -56,7 +56,7 @@ def refined(mesh: MeshArrays) -> MeshArrays:
             wanted = shapes.scrambled(group.vertices) * np.uint64((2 * degree) ** 3)
         else:
             points = np.concatenate(children(group.shape))
-            wanted = _node_keys(group.shape, group.vertices, points, degree)
+            wanted = node_keys(group.shape, group.vertices, points, degree)
         wanted = wanted.reshape(-1, group.vertices.shape[1])
         wanted = wanted[
             (known[np.searchsorted(known, wanted).clip(max=len(known) - 1)] == wanted).all(axis=1)

@@ -38,6 +38,18 @@ class PointValues:
         return values
 
 
+def interpolated(space: Discretisation, state: np.ndarray, other: Discretisation) -> np.ndarray:
+    """A state at the nodes of another space. Collective."""
+    comm, parts = space.comm, []
+    for rank in range(comm.size):
+        values = PointValues(
+            space, comm.bcast(other.coordinates if comm.rank == rank else None, rank)
+        )
+        whole = values.collect(values.own(state))
+        parts += [whole] * (comm.rank == rank)
+    return parts[0]
+
+
 def place_probes(space: Discretisation, points: np.ndarray) -> PointValues:
     domain = space.domain
     values = PointValues(space, points)

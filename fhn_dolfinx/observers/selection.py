@@ -34,6 +34,11 @@ def output_points(case: Case, tissue: Tissue) -> dict[str, np.ndarray]:
     return points
 
 
+def threshold_of(case: Case, upstroke_rate: float) -> Threshold | None:
+    level, share = case.output.activation, case.output.repolarisation
+    return None if level is None else Threshold(level, share, upstroke_rate)
+
+
 def observers_of(
     case: Case, layout: Layout, tissue: Tissue, points: dict[str, np.ndarray], upstroke_rate: float
 ) -> dict[str, Observer]:
@@ -45,9 +50,7 @@ def observers_of(
         "fields": Fields(layout, saved, every, case.time.end),
         "steps": StepLog(space.comm),
     }
-    row, threshold = names.index(field), None
-    if output.activation is not None:
-        threshold = Threshold(output.activation, output.repolarisation, upstroke_rate)
+    row, threshold = names.index(field), threshold_of(case, upstroke_rate)
     if len(points["probes"]):
         probes = place_probes(space, points["probes"])
         observers["probes"] = Probes(space, probes, saved, output.probe_every)

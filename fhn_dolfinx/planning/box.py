@@ -1,155 +1,230 @@
-"""The cells of a box that the case leaves open."""
+"""The cells of a box that the case leaves open. They follow its tissue."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
-import sympy
 
-from ..case.equations import Equations, is_condition
-from ..case.schema import Case
-from ..formulas.symbolic import COORDINATES, at_points, evaluate, switches
-from ..geometry.box import pieces
-from ..geometry.places import parts_of
+from ..case.equations import Equations
+from ..case.profiles import profiles_of, steps_in, tissue_formulas, tissue_profiles
+from ..case.schema import Case, Mesh
+from ..data.sources import Sources
+from ..formulas.intervals import bounds
+from ..formulas.jumps import is_piecewise_constant, text_of
+from ..formulas.symbolic import COORDINATES, Log
+from ..geometry.box import Grid, box_arrays, pieces, uniform_grid
+from ..geometry.cutting import cut_box
+from ..geometry.domain import distribute
+from ..geometry.level_sets import LevelSet
+from ..geometry.periodic import join_faces
 from ..geometry.shapes import sub_entities
+from ..space.tissue import Tissue
 from .demand import Demand
 from .elements import NODES_ACROSS, PLAIN_DEGREE, SHARE_IN_1D, SPARE_NODES, Element
+from .features import layer_widths
+from .finer import cell_ratio
+from .grading import Grading, Zones, grid_to_cut, halved, joined, plane_sets
+from .interfaces import Interfaces, data_profiles, interfaces_of
 from .memory import MemoryLimit, node_count
-from .resolution import USUAL_DEGREE, spacing_for
-from .survey import ROUNDING
+from .resolution import USUAL_DEGREE
+from .steep import widths_of
+from .survey import CELLS, TENSOR_CELLS, Survey, survey_of
+from .thin import thin_features
+from .zones import Zoning, padded
 
 # At an accuracy of 1e-3, these shapes stop below the usual degree, since nodes saved cost more.
 _DEGREE = {"hexahedron": 5, "triangle": 5, "tetrahedron": 4}
 # Across a long cell, a tail falls by more than a polynomial can follow, and takes either sign.
 _DEGREE_OF_INVASIONS = 2
 _SHARE = 0.8  # The mesh gets this share of the accuracy, and the steps take about half.
-# A wave gets at most this many times finer cells than a smooth one would. One with a large jump in
-# its rate would need thirty, which in 2D is a thousand times the work.
-_MOST_REFINEMENT, _MOST_REFINEMENT_IN_1D = 4.0, 100.0
-# Searches find a cell's size to 3 %, or to 5 % for the cap on nodes. The attempts cap the cost.
-_SHRINK, _SHRINK_TO_CAP, _MOST_ATTEMPTS = 0.97, 0.95, 12
-_BRACKET, _BISECTIONS = (1e-6, 1e3), 14  # These find a size in widths to 1e9^(2⁻¹⁴), or 0.13 %.
-_POINTS, _MOST_ADDED = 20_000, 40  # These cap the cost of fitting cells to the edges of regions.
-# We add cells if they cut the misfit to the first share, and the fewest within 10 % of the best.
-# Without added cells, test_the_slowest_region_sets_the_cells_and_its_edge_lies_on_theirs fails.
-_WORTHWHILE, _NEAR_BEST = 0.75, 1.1
+_GROW = 1 / 0.97  # Cells that do not fit grow by this factor until they do.
+# Layers, steep places and thin data may multiply the nodes by this, or else take the spare ones.
+_MOST_GAIN = 4
+_FIRST_BOXES = 8  # The search for steep places starts from so many along each axis. Any would do.
+_MOST_SURVEYED_BRICKS = 20_000  # This caps the cost of cutting, at about a second.
+# A wave meets the resistance 1/D. So a diffusion is steep where its logarithm is, down to this
+# share of its largest value, by dimension.
+_LEAST_DIFFUSION = {1: 1e-4, 2: 0.02, 3: 0.02}
 
 
-def degree_for(case: Case, equations: Equations, shape: str, invades: bool) -> int:
-    degree = _DEGREE_OF_INVASIONS if invades else _DEGREE.get(shape, USUAL_DEGREE)
-    degree += round(-math.log10(case.accuracy) - 3)  # Each further digit takes one more.
-    places = [part for entry in case.boundary for part in parts_of(entry.where)]
-    conditions = [
-        equations.expanded(equations.conditions[str(p)]) for p in places if is_condition(p)
-    ]
-    splits_a_face = any(len(formula.expression.free_symbols) > 1 for formula in conditions)
-    splits_a_face |= bool(equations.needed_by(*conditions) & equations.data)
-    if splits_a_face or _edges_in_space(case, equations):
-        degree = min(degree, PLAIN_DEGREE)  # Regions follow the cells, which must then be small.
-    return max(degree, 2)
+class OpenBox:
+    """It works on one rank."""
 
+    def __init__(self, case: Case, equations: Equations, sources: Sources) -> None:
+        self._case, self._equations, self._sources = case, equations, sources
+        self.corners = case.mesh.scale * np.array(case.mesh.box)
+        self._lengths, self._dimension = self.corners[1] - self.corners[0], self.corners.shape[1]
+        self._interfaces = interfaces_of(case, equations, self.corners)
+        self._has_data = any(
+            x.expression.free_symbols & equations.data for x in tissue_profiles(case, equations)
+        )
 
-def _edges_in_space(case: Case, equations: Equations) -> list[sympy.Expr]:
-    """The conditions across which the tissue changes."""
-    places = [part for entry in case.region for part in parts_of(entry.where) if is_condition(part)]
-    regions = [equations.expanded(equations.conditions[str(part)]).expression for part in places]
-    formulas = [*equations.reaction.values(), *(d.along for d in equations.diffusion.values())]
-    varying = [part for part in formulas if part.expression.free_symbols & equations.in_space]
-    jumps = switches(*(equations.expanded(formula).expression for formula in varying))
-    return regions + [x for x in jumps if x.free_symbols <= {*COORDINATES, *equations.data}]
+    @cached_property
+    def survey(self) -> Survey:
+        """Of cells that end on the interfaces, so that no tissue is missed."""
+        planes, surfaces = self._interfaces.planes, self._interfaces.surfaces
+        zones = self._evenly(round(CELLS ** (1 / self._dimension)))
+        periodic = self._case.mesh.periodic
+        grid = surfaces and grid_to_cut(planes, zones, surfaces, periodic, _MOST_SURVEYED_BRICKS)
+        if not grid:
+            self._interfaces = Interfaces(planes, [], self._interfaces.layered)
+        tissue = self._tissue(grid or Grading(planes, zones).grid(), self._cuts([]))
+        return survey_of(tissue, steps_in(tissue_profiles(self._case, self._equations)))
 
+    def _evenly(self, count: int) -> Zones:
+        return Zones(self.corners[:1], self.corners[1:], self._lengths[None] / count)
 
-def padded(points: np.ndarray) -> np.ndarray:
-    """The points, with three coordinates each."""
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+    def _cuts(self, offsets: list[LevelSet]) -> list[LevelSet]:
+        surfaces = self._interfaces.surfaces
+        return surfaces and [*plane_sets(self._interfaces.planes), *surfaces, *offsets]
 
+    def _tissue(self, grid: Grid, cuts: list[LevelSet]) -> Tissue:
+        shape, periodic = TENSOR_CELLS[self._dimension], self._case.mesh.periodic
+        arrays = (
+            cut_box(grid, cuts, shape, periodic) if cuts else box_arrays(MPI.COMM_SELF, grid, shape)
+        )
+        domain = distribute(arrays, MPI.COMM_SELF, ghost_cells=False)
+        if periodic:
+            join_faces(domain, periodic)
+        return Tissue(self._case, self._equations, domain, self._sources, may_miss_regions=True)
 
-def cells_for(
-    case: Case, equations: Equations, demands: list[Demand], element: Element, memory: MemoryLimit
-) -> list[int]:
-    """Bricks along each axis, before `mesh.refine`."""
-    corners = case.mesh.scale * np.array(case.mesh.box)
-    lengths, dimension = corners[1] - corners[0], corners.shape[1]
+    def degree(self, shape: str, *, invades: bool) -> int:
+        degree = _DEGREE_OF_INVASIONS if invades else _DEGREE.get(shape, USUAL_DEGREE)
+        degree += round(-math.log10(self._case.accuracy) - 3)  # Each further digit takes one more.
+        if self._has_data and (self._case.region or len(np.unique(self.survey.groups)) > 1):
+            degree = min(
+                degree, PLAIN_DEGREE
+            )  # Their edges are staircases, so cells must be small.
+        return max(degree, 2)
 
-    def cells(counts: Iterable[float]) -> int:
-        return math.prod(_whole(counts)) * len(pieces(element.shape))
+    def choices(
+        self,
+        demands: list[Demand],
+        element: Element,
+        memory: MemoryLimit,
+        coarser: Mesh | None = None,
+    ) -> dict[str, Any]:
+        """The keys of `[mesh]`, before `mesh.refine`; finer than the `coarser` ones everywhere."""
+        case, dimension, planes = self._case, self._dimension, self._interfaces.planes
+        goal = case.accuracy * (SHARE_IN_1D if dimension == 1 else _SHARE)
+        fineness = cell_ratio(element.degree) if coarser else 1.0
+        zoning = Zoning(self.survey, self._interfaces, element, goal)
+        most = np.full(
+            dimension, self._lengths.max() * max(element.degree, PLAIN_DEGREE) / NODES_ACROSS
+        )
+        zoning.follow(
+            demands, layer_widths(self._equations, self.survey)[:, :dimension], most, fineness
+        )
+        self.has_room = zoning.has_room
+        coarsest, waves = zoning.everywhere(most), joined(*zoning.waves)
+        if coarser:
+            coarsest = joined(coarsest, self._zones_of(coarser).scaled(1 / fineness))
 
-    def fits(counts: Iterable[float]) -> bool:
-        refined = cells(counts) << dimension * case.mesh.refine
-        return memory.is_ample(element.shape, refined, element.degree)
+        def cells(*zones: Zones) -> int:
+            counts = Grading(planes, joined(coarsest, *zones)).counts
+            return math.prod(counts) * len(pieces(element.shape))
 
-    goal = case.accuracy * (SHARE_IN_1D if dimension == 1 else _SHARE)
-    counts = least = NODES_ACROSS / max(element.degree, PLAIN_DEGREE) * lengths / lengths.max()
-    for demand in demands:
-        wanted = _counts_for(demand, element, lengths, goal)
-        most = math.inf if demand.feature.kind == "front" else SPARE_NODES[dimension]
-        while node_count(element.shape, cells(wanted), element.degree) > most:
-            wanted *= _SHRINK_TO_CAP
-        counts = np.maximum(counts, wanted)
-    while (counts > least).any() and not fits(counts):
-        counts = np.maximum(_SHRINK * counts, least)
-    edges = _edges_in_space(case, equations)
-    if conditions := [edge for edge in edges if not edge.free_symbols & equations.data]:
-        fitted = _fitted(_whole(counts), corners, conditions)
-        return fitted if fits(fitted) else _whole(counts)
-    return _whole(counts)
+        def fits(count: int) -> bool:
+            refined = count << dimension * case.mesh.refine
+            return memory.is_ample(element.shape, refined, element.degree)
 
+        while cells(waves) > cells() and not fits(cells(waves)):
+            waves = waves.scaled(_GROW)
+        spare = SPARE_NODES[dimension] / node_count(element.shape, 1, element.degree)
+        limit = max(_MOST_GAIN * cells(waves), spare)
+        details = [zone.scaled(zoning.size_per_width / fineness) for zone in self._steep_places()]
+        layers = joined(coarsest, *zoning.layers, *details)
+        while (count := cells(waves, layers)) > cells(waves) and (count > limit or not fits(count)):
+            layers = layers.scaled(_GROW**10)
+        zones = joined(coarsest, waves, layers)
+        return self._keys(zones, zoning.offsets, limit / len(pieces(element.shape)), element.degree)
 
-def _whole(counts: Iterable[float]) -> list[int]:
-    return [max(math.ceil(count - ROUNDING), 1) for count in counts]
+    def _steep_places(self) -> list[Zones]:
+        """With the widths of the smooth formulas there."""
+        case, equations, planes = self._case, self._equations, self._interfaces.planes
+        if case.time.method == "leapfrog":
+            return []
+        reactions = [*equations.reaction.values()]
+        others = [x for x in tissue_formulas(equations) if x not in (*reactions, *equations.fibres)]
+        diffusions = profiles_of(equations, others)
+        profiles = profiles_of(equations, reactions) + data_profiles(case, equations, len(planes))
+        grid = Grading(planes, self._evenly(_FIRST_BOXES)).grid()
+        ranges, zones = dict(zip(COORDINATES, padded(self.corners).T, strict=True)), []
+        for index, profile in enumerate(x.expression for x in diffusions + profiles):
+            if is_piecewise_constant(profile) or profile.free_symbols & equations.data:
+                continue
+            if index < len(diffusions) and 0 < (top := bounds(profile, ranges)[1]) < np.inf:
+                floor = _LEAST_DIFFUSION[self._dimension] * float(top)
+                zones.append(widths_of(Log(profile + floor), grid, size=1.0))
+            else:
+                zones.append(widths_of(profile, grid))
+        return zones
 
+    def _keys(
+        self, zones: Zones, offsets: list[LevelSet], most: float, degree: int
+    ) -> dict[str, Any]:
+        planes, mesh, cuts = self._interfaces.planes, self._case.mesh, list[LevelSet]()
+        grading, grid = Grading(planes, zones), None
+        for extra in [offsets, []][not offsets :] if self._interfaces.surfaces else ():
+            surfaces = self._interfaces.surfaces + extra
+            if grid := grid_to_cut(planes, zones, surfaces, mesh.periodic, most):
+                cuts = self._cuts(extra)
+                break
+        grid = self._holding_data(grid or grading.grid(), cuts, most, degree)
+        keys: dict[str, Any] = {"mesh.cells": [len(lines) - 1 for lines in grid]}
+        if cuts or not grading.is_uniform or keys["mesh.cells"] != grading.counts:
+            inner = [(lines[1:-1] / mesh.scale).tolist() for lines in grid]
+            keys["mesh.grid"] = [[a, *x, b] for x, a, b in zip(inner, *mesh.box or (), strict=True)]
+        return keys | ({"mesh.cuts": [text_of(cut.function) for cut in cuts]} if cuts else {})
 
-def _counts_for(demand: Demand, element: Element, lengths: np.ndarray, goal: float) -> np.ndarray:
-    """Bricks along each axis, not rounded. They are longest where the feature is widest."""
-    shape, degree = element.shape, element.degree
-    axes = np.arange(len(lengths))
-    steepness = np.mean(demand.metric[:, axes, axes] ** 2, axis=0) ** 0.25  # It is 1/width.
-    if not steepness.any():
-        return np.zeros(len(lengths))
-    sides = 1 / np.where(steepness > 0, steepness, np.inf)
-    ends = pieces(shape)[0][sub_entities(shape, 1)] * sides
-    sizes = demand.lengths(padded(ends[:, 1] - ends[:, 0]))
-    smooth = factor = _largest(lambda x: demand.tabled_error(x * sizes, degree) <= goal)
-    least = smooth / (_MOST_REFINEMENT if len(lengths) > 1 else _MOST_REFINEMENT_IN_1D)
-    for attempt in range(_MOST_ATTEMPTS):
-        error = demand.error(factor * sizes, degree, collocated=element.collocated)
-        change = spacing_for(goal, degree) / spacing_for(error, degree)
-        if attempt and (change > _SHRINK or factor == least):
-            break
-        # If two attempts miss, the error falls more slowly than the table's, so we assume order 2.
-        factor = max(least, factor * (change if attempt < 2 else max(math.sqrt(goal / error), 0.5)))
-    return lengths * steepness / factor
+    def _holding_data(self, grid: Grid, cuts: list[LevelSet], most: float, degree: int) -> Grid:
+        """Finer where a picture has thin features. Cells cannot end on those."""
+        while self._has_data and not cuts:
+            tissue = self._tissue(grid, cuts)
+            thin = [
+                cells
+                for profile, cells, _ in thin_features(self._case, tissue, degree)
+                if profile.expression.free_symbols & self._equations.data
+            ]
+            if not thin:
+                break
+            vertices = tissue.domain.node_coordinates(np.concatenate(thin))[..., : self._dimension]
+            finer = halved(grid, vertices.min(axis=1), vertices.max(axis=1))
+            if math.prod(len(lines) - 1 for lines in finer) > most:
+                break
+            grid = finer
+        return grid
 
+    def _lines(self, mesh: Mesh) -> Grid:
+        if mesh.grid:
+            return [mesh.scale * np.array(lines) for lines in mesh.grid]
+        return uniform_grid(self.corners, np.ravel(mesh.cells or []).tolist())
 
-def _largest(holds: Callable[[float], bool]) -> float:
-    low, high = _BRACKET
-    for _ in range(_BISECTIONS):
-        middle = math.sqrt(low * high)
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low
+    def _zones_of(self, mesh: Mesh) -> Zones:
+        """A slab for each interval of its grid."""
+        slabs = []
+        for is_across, lines in zip(
+            np.eye(self._dimension, dtype=bool), self._lines(mesh), strict=True
+        ):
+            parts = lines[:-1], lines[1:], np.diff(lines) / 2 ** bool(mesh.cuts)
+            others = *self.corners, np.inf
+            slabs.append(
+                Zones._make(
+                    np.where(is_across, x[:, None], y) for x, y in zip(parts, others, strict=True)
+                )
+            )
+        return joined(*slabs)
 
-
-def _fitted(counts: Sequence[int], corners: np.ndarray, conditions: list[sympy.Expr]) -> list[int]:
-    """A few more cells, where that puts the edges of regions on or much nearer to theirs."""
-    counts, dimension = list(counts), len(counts)
-    unit = np.random.default_rng(0).random((_POINTS, dimension))
-
-    def truth(points: np.ndarray) -> np.ndarray:
-        known = at_points(padded(corners[0] + points * (corners[1] - corners[0])))
-        parts = (evaluate(part, known) for part in conditions)
-        return np.array([np.broadcast_to(part, _POINTS) for part in parts])
-
-    def misfit(counts: Sequence[int]) -> float:
-        """The points on the wrong side, over those on the condition's rarer side."""
-        wrong = truth((np.floor(unit * counts) + 0.5) / counts) != exact
-        return float((wrong.sum(axis=1) / rarer).sum())
-
-    exact = truth(unit)
-    rarer = np.maximum(np.minimum((exact != 0).sum(axis=1), (exact == 0).sum(axis=1)), 1)
-    for axis, least in enumerate(counts.copy()):
-        most = min(math.ceil(least * 2 ** (1 / dimension)), least + _MOST_ADDED)
-        trials = [[*counts[:axis], n, *counts[axis + 1 :]] for n in range(least, most + 1)]
-        misfits = np.array([misfit(trial) for trial in trials])
-        if misfits.min() < _WORTHWHILE * misfits[0]:
-            counts = trials[np.argmax(misfits <= _NEAR_BEST * misfits.min())]
-    return counts
+    def edges(self, shape: str) -> np.ndarray:
+        """For each surveyed cell, those of a cell that the case now has there."""
+        mesh, centres = self._case.mesh, self.survey.vertices.mean(axis=1).T
+        sizes = [
+            np.diff(lines)[np.searchsorted(lines[1:-1], places)]
+            for lines, places in zip(self._lines(mesh), centres, strict=False)
+        ]
+        ends = pieces(shape)[0][sub_entities(shape, 1)]
+        unit = padded(ends[:, 1] - ends[:, 0]) / 2 ** (mesh.refine + bool(mesh.cuts))
+        return padded(np.transpose(sizes))[:, None] * unit

@@ -1,5 +1,7 @@
 """The error that cells of some shape and degree make in a feature."""
 
+import copy
+
 import numpy as np
 
 from .features import Feature
@@ -24,15 +26,22 @@ _SMOOTH = 4.0  # At a fine spacing, a smooth front's error is within this margin
 
 class Demand:
     def __init__(self, feature: Feature, survey: Survey, shape: str, *, in_box: bool) -> None:
-        self.feature, self._shape = feature, shape
-        self.cells = feature.squared_widths.any(axis=(1, 2))
-        self._weights = survey.weights[self.cells]
-        self.metric = np.linalg.pinv(
-            feature.squared_widths[self.cells], ROUNDING**2, hermitian=True
-        )
-        self._kinds = self._kinds_of_tissue(survey.groups[self.cells])
+        self.feature, self._shape, self._survey = feature, shape, survey
+        self._metrics = np.linalg.pinv(feature.squared_widths, ROUNDING**2, hermitian=True)
         self._alignment = _ALIGNED if in_box else 1.0
         self._trials: dict[tuple[int, float], Outcome] = {}
+        self.keep(feature.squared_widths.any(axis=(1, 2)))
+
+    def keep(self, cells: np.ndarray) -> None:
+        """Count these cells of the survey alone."""
+        self.cells, self.metric = cells, self._metrics[cells]
+        self._weights = self._survey.weights[cells]
+        self._kinds = self._kinds_of_tissue(self._survey.groups[cells])
+
+    def within(self, cells: np.ndarray) -> "Demand":
+        """In those of its cells. It shares the trials."""
+        (part := copy.copy(self)).keep(self.cells & cells)
+        return part
 
     def _kinds_of_tissue(self, groups: np.ndarray) -> np.ndarray:
         """Weights of the cells, in a row for each region and for each common steepness."""

@@ -64,7 +64,7 @@ def features_of(
     """A cell model in mV has a beat for each medium."""
     features = []
     conducts = any(tensor.any() for tensor in survey.diffusion.values())
-    if conducts and not case.model.manufactured and (beats or not _is_linear(equations)):
+    if conducts and not case.model.manufactured and (beats or not is_linear(equations)):
         states = _initial_states(equations, survey)
         for index, medium in enumerate(media):
             tissue = _Medium(case, equations, survey, compiler, medium, groups)
@@ -89,6 +89,23 @@ def has_fast_exchange(equations: Equations, survey: Survey, step: float) -> bool
     return bool((exchange(jacobians[~grows], step / 2) > _FAST_EXCHANGE).any())
 
 
+def layer_widths(equations: Equations, survey: Survey) -> np.ndarray:
+    """(cells, 3): how far into the tissue a jump or a boundary is felt at the start: √(D/σ).
+
+    σ is the rate at which a field decays there. The thinnest of the diffusing fields counts.
+    """
+    states, guess = _initial_states(equations, survey), np.array(equations.rest_guess())
+    states = np.where(np.isfinite(states), states, guess[:, None])
+    known = survey.values | dict(zip(equations.fields.values(), states, strict=True))
+    squares = np.full((len(survey.weights), 3), np.inf)
+    for name, tensor in survey.diffusion.items():
+        slope = equations.reaction[name].expression.diff(equations.fields[name])
+        decays, along = -_evaluated([slope], known).T, np.einsum("cii->ci", tensor)
+        own = np.divide(along, decays, out=np.where(along > 0, np.inf, 0), where=decays > 0)
+        squares = np.minimum(squares, own)
+    return np.sqrt(squares)
+
+
 def _evaluated(expressions: list[sympy.Expr], known: dict[sympy.Symbol, Any]) -> np.ndarray:
     """What is not finite counts as 0."""
     shape = np.broadcast_shapes(*map(np.shape, known.values()))
@@ -96,7 +113,7 @@ def _evaluated(expressions: list[sympy.Expr], known: dict[sympy.Symbol, Any]) ->
     return np.nan_to_num(parts, nan=0, posinf=0, neginf=0)
 
 
-def _is_linear(equations: Equations) -> bool:
+def is_linear(equations: Equations) -> bool:
     """With one diffusing field, such kinetics make neither a front nor a pattern."""
     slopes = equations.jacobian().free_symbols & set(equations.fields.values())
     return not (slopes or equations.jumps()) and sum(map(equations.diffuses, equations.fields)) < 2
@@ -144,25 +161,33 @@ class _Medium:
         return [Feature(VOLTAGE, self._widths(VOLTAGE, beat.firing.rate), "pattern")]
 
     def features(self, states: np.ndarray) -> list[Feature]:
-        """A front if one travels. Otherwise, the patterns that the fastest growth could make."""
+        """For each field, a front if one travels, or else the pattern of its fastest growth.
+
+        A field that diffuses faster than one with a front is smoother than that front.
+        """
         main = main_field(self._case)
         names = sorted(self._survey.diffusion, key=lambda name: name != main)
-        patterns = []
+        features, slowest = [], math.inf
         for name in names:
-            row = self._names.index(name)
-            backgrounds = list(self._backgrounds(states, row))
-            # A cubic's front has twice the rate of its steepest growth.
-            linear = max(2 * self._jacobian(state)[row, row] for state in backgrounds)
-            standing, dying = [], []
-            for firing in self._firings(name, backgrounds, states[row]):
-                wave = find_wave(self._cable, firing)
-                if wave and wave.speed:
-                    return [self._front(name, firing, wave)]
-                standing += [wave.rate] if wave else []
-                dying.append(firing.rate)
-            if (rate := max(linear, 0, *(standing or dying))) > 0:
-                patterns.append(Feature(name, self._widths(name, rate), "pattern"))
-        return patterns
+            if 0 < (gamma := self._cable.diffusion[self._names.index(name)]) < slowest:
+                features += (own := self._features_of(name, states))
+                slowest = gamma if any(feature.kind == "front" for feature in own) else slowest
+        return features
+
+    def _features_of(self, name: str, states: np.ndarray) -> list[Feature]:
+        row = self._names.index(name)
+        backgrounds = list(self._backgrounds(states, row))
+        # A cubic's front has twice the rate of its steepest growth.
+        linear = max(2 * self._jacobian(state)[row, row] for state in backgrounds)
+        standing, dying = [], []
+        for firing in self._firings(name, backgrounds, states[row]):
+            wave = find_wave(self._cable, firing)
+            if wave and wave.speed:
+                return [self._front(name, firing, wave)]
+            standing += [wave.rate] if wave else []
+            dying.append(firing.rate)
+        rate = max(linear, 0, *(standing or dying))
+        return [Feature(name, self._widths(name, rate), "pattern")] if rate > 0 else []
 
     def _firings(
         self, name: str, backgrounds: list[np.ndarray], initial: np.ndarray

@@ -6,6 +6,7 @@ import numpy as np
 import sympy
 
 from ..case.equations import Equations
+from ..formulas.symbolic import COORDINATES
 from .survey import ROUNDING, Survey
 
 # Each medium costs a cable, so we cap their number, and join tissue that differs by less than this.
@@ -25,6 +26,9 @@ def media_of(equations: Equations, survey: Survey) -> list[Medium]:
         return kinds_of(equations, survey, _MOST_MEDIA, _GAP)
     conducting = traces.max(axis=0) > 0
     shares = list(traces / np.where(conducting, traces.max(axis=0), 1))
+    # A jump in a reaction that is written in the coordinates would be lost among those.
+    if any(rate.expression.free_symbols & {*COORDINATES} for rate in equations.reaction.values()):
+        shares += survey.sides
     return _clusters(equations, survey, shares, conducting, _MOST_MEDIA, _GAP)
 
 

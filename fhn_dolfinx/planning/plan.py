@@ -25,7 +25,11 @@ class Plan:
         self.front: dict[str, Any] | None = None
         self.expected_error: dict[str, Any] = {}
         self.error_ratio = 1.0  # see `Demand`
-        self.warning: str | None = None
+        self.warnings: list[str] = []
+        self.is_too_coarse = False  # for the front
+        self.may_have_waves = self.is_uniform = True
+        #: Whether the tissue has edges or thin features that the cells may not follow.
+        self.has_unseen_features = False
         self.upstroke_rate = 0.0  # see `Firing`; 0 if nothing fires
 
     def as_dict(self) -> dict[str, Any]:
@@ -49,8 +53,9 @@ class Plan:
         }
         self.expected_error = {"space": max(error, _ROUNDING), "time": in_time}
         self.error_ratio = front.error_ratio(self._degree)
-        if error > self.limit:
-            self.warning = (
+        self.is_too_coarse = error > self.limit
+        if self.is_too_coarse:
+            self.warnings.append(
                 f"the mesh is too coarse for the front of {field}: {nodes:.2g} nodes of degree "
                 f"{self._degree} lie across it. {self._consequence(error, nodes)}"
             )

@@ -1,7 +1,7 @@
 """Choosing what a case leaves open, and saying what error to expect."""
 
 import functools
-from typing import Any
+from collections.abc import Collection
 
 from mpi4py import MPI
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from ..case.backend import backend_of, petsc_options
 from ..case.equations import Equations
+from ..case.profiles import steps_in, tissue_profiles
 from ..case.schema import PLANNED_KEYS, Case, gives, open_keys
 from ..case.settings import Settings
 from ..data.sources import Sources
@@ -18,20 +19,30 @@ from ..parallel import on_root
 from ..process.clock import Clock
 from ..space.tissue import Tissue
 from ..system.initial import Start
-from . import box, elements, steps
+from . import elements, steps
 from .beat import Beat, beat_of, groups_of
+from .box import OpenBox
 from .cell import Cell
 from .demand import Demand
-from .features import Feature, features_of
+from .features import Feature, features_of, is_linear
+from .finer import Choices
 from .media import media_of
 from .memory import MemoryLimit
 from .pacing import paced_starts
 from .plan import Plan
-from .survey import TENSOR_CELLS, Survey, survey_of, survey_of_box
+from .survey import TENSOR_CELLS, Survey, survey_of
+from .thin import warnings_of
+from .zones import padded
 
 _LEAST_SCALE = 1e-12  # of a cell's state that a beat leaves at 0
 
-type Choices = dict[str, Any]  # by dotted keys
+_OF_CELLS = {"mesh.grid", "mesh.cuts"}  # These are chosen together with mesh.cells.
+
+
+def among(choices: Choices, keys: Collection[str]) -> Choices:
+    """Those for these keys."""
+    keys = {*keys, *(_OF_CELLS if "mesh.cells" in keys else ())}
+    return {key: value for key, value in choices.items() if key in keys}
 
 
 class Planner:
@@ -52,7 +63,7 @@ class Planner:
             if (case.mesh.box or not key.startswith("mesh"))
             and (case.time.tolerance or key != "time.tolerance")
         ]
-        self._of_box: tuple[Survey, list[Demand]] | None = None
+        self._of_box: tuple[OpenBox, list[Demand]] | None = None
         self._beats: list[Beat] = []
         self._groups: Groups = ()
 
@@ -61,9 +72,21 @@ class Planner:
         return Cell(self.case, self._equations, self._compiler)
 
     def choose_cells(self, sources: Sources) -> None:
-        """Of a box."""
-        with self._clock("planning"):
-            self.take(on_root(self._comm, lambda: self._box_choices(sources)))
+        """Of a box, if the case has left them open."""
+        if "mesh.cells" in self._chosen:
+            with self._clock("planning"):
+                self.take(on_root(self._comm, lambda: self._box_choices(sources)))
+
+    def finer_cells(self, case: Case, sources: Sources) -> Choices:
+        """Than those of the box in `case`, which is this one or a finer one."""
+
+        def choices() -> Choices:
+            box, demands = self._of_box or (OpenBox(self.case, self._equations, sources), [])
+            is_collocated = case.space.collocation == "lobatto"
+            element = elements.Element(str(case.mesh.cell_type), case.space.degree, is_collocated)
+            return box.choices(demands, element, self.memory, case.mesh)
+
+        return on_root(self._comm, choices)
 
     def choose_rest(self, tissue: Tissue) -> tuple[Settings, Plan]:
         """Once there is a mesh."""
@@ -71,6 +94,8 @@ class Planner:
             survey, domain = survey_of(tissue), tissue.domain
             mesh = survey, domain.shape, domain.global_cells, domain.bounding_box
             choices, settings, plan = on_root(self._comm, lambda: self._other_choices(*mesh))
+            plan.warnings += (thin := warnings_of(self.case, tissue, settings.degree))
+            plan.has_unseen_features |= bool(thin)
         self.take(choices)
         self.case.accuracy = plan.accuracy  # so that it is recorded, given or not
         return settings, plan
@@ -82,7 +107,7 @@ class Planner:
 
     def take(self, choices: Choices) -> None:
         """Those for keys that are still open."""
-        for key in choices.keys() & open_keys(self.case):
+        for key in among(choices, open_keys(self.case)):
             table, name = key.split(".")
             setattr(getattr(self.case, table), name, choices[key])
 
@@ -105,23 +130,20 @@ class Planner:
 
     def _box_choices(self, sources: Sources) -> Choices:
         case, equations = self.case, self._equations
-        corners = case.mesh.scale * np.array(case.mesh.box)
-        shape = TENSOR_CELLS[corners.shape[1]]
+        box = OpenBox(case, equations, sources)
+        shape = TENSOR_CELLS[box.corners.shape[1]]
         if gives(case.mesh, "cell_type"):
             shape = str(case.mesh.cell_type)
-        survey = survey_of_box(case, equations, sources)
-        demands = self._demands(survey, shape)
-        self._of_box = survey, demands
-        collocation = elements.collocation(case, equations, shape, box.padded(corners))
+        demands = self._demands(box.survey, shape)
+        self._of_box = box, demands
+        collocation = elements.collocation(case, equations, shape, padded(box.corners))
         degree = case.space.degree
         if not gives(case.space, "degree"):
             invades = any(demand.feature.invades for demand in demands)
-            degree = min(
-                box.degree_for(case, equations, shape, invades), elements.highest(case, shape)
-            )
+            degree = min(box.degree(shape, invades=invades), elements.highest(case, shape))
         element = elements.Element(shape, degree, collocation == "lobatto")
         return {
-            "mesh.cells": box.cells_for(case, equations, demands, element, self.memory),
+            **box.choices(demands, element, self.memory),
             "mesh.cell_type": shape,
             "space.degree": degree,
             "space.collocation": collocation,
@@ -131,8 +153,9 @@ class Planner:
         self, survey: Survey, shape: str, cells: int, corners: np.ndarray
     ) -> tuple[Choices, Settings, Plan]:
         case, equations, edges = self.case, self._equations, survey.edges
-        if self._of_box:  # its features are known, and its cells are all alike
-            (survey, demands), edges = self._of_box, edges[0]
+        if self._of_box:  # Its features are known.
+            box, demands = self._of_box
+            survey, edges = box.survey, box.edges(shape)
         else:
             demands = self._demands(survey, shape)
         collocation = elements.collocation(case, equations, shape, corners)
@@ -157,10 +180,17 @@ class Planner:
             "solver.tolerance": steps.solver_tolerance(case, reaction, features),
         }
         plan = Plan(case, self._chosen, element.degree)
+        plan.may_have_waves = not (case.model.manufactured or is_linear(equations))
+        profiles = tissue_profiles(case, equations)
+        plan.is_uniform = not (profiles or case.region)
+        plan.has_unseen_features = bool(steps_in(profiles)) and not self._of_box
         firings = [feature.firing for feature in features if feature.firing]
         firings += [beat.firing for beat in self._beats if beat.firing]
         plan.upstroke_rate = min((firing.rate for firing in firings), default=0.0)
-        if fronts := [demand for demand in demands if demand.feature.kind == "front"]:
+        fronts = [demand for demand in demands if demand.feature.kind == "front"]
+        if self._of_box:
+            fronts = [x.within(box.has_room) for x in fronts if box.has_room[x.cells].any()]
+        if fronts:
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(
                 fronts[np.argmax(errors)], edges, max(errors), steps.error(tolerance, features)

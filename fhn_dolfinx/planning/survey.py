@@ -3,25 +3,19 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from mpi4py import MPI
-
 import numpy as np
 import sympy
 
-from ..case.equations import Equations
 from ..case.formula import Formula
-from ..case.schema import Case
-from ..data.sources import Sources
+from ..formulas.symbolic import evaluate
 from ..geometry import shapes
-from ..geometry.box import box_arrays
-from ..geometry.domain import distribute, measures
-from ..geometry.periodic import join_faces
+from ..geometry.domain import measures
 from ..parallel import collectively, largest
 from ..space.diffusivity import Diffusivity
 from ..space.tissue import Tissue
 
 # These cap the cost: the cells surveyed, and the points at which the extremes of data are sought.
-_CELLS, _MOST_POINTS, _MOST_POINTS_ON_EDGE = 4096, 300_000, 9
+CELLS, _MOST_POINTS, _MOST_POINTS_ON_EDGE = 4096, 300_000, 9
 ROUNDING = 1e-6  # A smaller relative difference tips no choice. It is 8 ε of single precision.
 TENSOR_CELLS = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
@@ -33,19 +27,21 @@ class Survey:
     values: dict[sympy.Symbol, np.ndarray]  # the parameters, in their order, and the coordinates
     weights: np.ndarray
     groups: np.ndarray  # cells with the same number lie in the same regions
+    sides: list[np.ndarray]  # the values of the `steps` that it was asked for
+    vertices: np.ndarray  # (cells, vertices, 3)
     diffusion: dict[str, np.ndarray]  # the tensors of the fields that diffuse
     edges: np.ndarray  # (cells, edges, 3)
     extent: float  # the longest side of the bounding box
     lengths: dict[sympy.Symbol, float]  # of the data that finer cells would show more of
 
 
-def survey_of(tissue: Tissue) -> Survey:
-    """Collective."""
+def survey_of(tissue: Tissue, steps: list[Formula] | None = None) -> Survey:
+    """Given `steps`, it takes all cells, and their values part the groups too. Collective."""
     domain, equations = tissue.domain, tissue.equations
     numbers = domain.cell_numbers[: domain.owned_cells]
     # Each cell draws a number from [0, 1] by a hash, which is the same on any number of ranks.
     draws = shapes.scrambled(numbers) / float(np.iinfo(np.uint64).max)
-    chosen = draws <= _CELLS / domain.global_cells
+    chosen = draws <= (CELLS / domain.global_cells if steps is None else 1)
     for mask in tissue.region_cells:  # A small region must not be missed.
         chosen |= -draws == largest(domain.comm, -draws[mask[: len(draws)]])
     parts = [(np.flatnonzero(chosen), domain.centre), *_extremes(tissue, draws)]
@@ -64,14 +60,21 @@ def survey_of(tissue: Tissue) -> Survey:
             for name in filter(equations.diffuses, equations.fields)
         }
     within = np.array([np.ones(len(cells), bool), *(mask[cells] for mask in tissue.region_cells)])
-    ends = domain.node_coordinates(cells)[:, shapes.sub_entities(domain.shape, 1)]
+    vertices = gathered(domain.node_coordinates(cells)[:, : len(shapes.vertices(domain.shape))])
+    ends = vertices[:, shapes.sub_entities(domain.shape, 1)]
     symbols = [*equations.parameters, *(s for s in tables[0][1] if s not in equations.parameters)]
+    values = {
+        s: gathered(*(np.broadcast_to(x[s], (n, 1))[:, 0] for n, x in tables)) for s in symbols
+    }
+    sides = [np.nan_to_num(evaluate(step.expression, values)) for step in steps or ()]
     return Survey(
-        {s: gathered(*(np.broadcast_to(x[s], (n, 1))[:, 0] for n, x in tables)) for s in symbols},
+        values,
         gathered(measures(domain.jacobians(domain.centre, cells))[:, 0]),
-        np.unique(gathered(within.T), axis=0, return_inverse=True)[1].ravel(),
+        np.unique([*gathered(within.T).T, *sides], axis=1, return_inverse=True)[1].ravel(),
+        sides,
+        vertices,
         {name: gathered(*own) for name, own in tensors.items()},
-        gathered(ends[:, :, 1] - ends[:, :, 0]),
+        ends[:, :, 1] - ends[:, :, 0],
         float(np.ptp(domain.bounding_box, axis=0).max()),
         {symbol: datum.length for symbol, datum in tissue.data.items() if datum.length},
     )
@@ -91,15 +94,3 @@ def _extremes(tissue: Tissue, draws: np.ndarray) -> Iterator[tuple[np.ndarray, n
             reaches = peaks == largest(comm, peaks)
             cells = np.flatnonzero(reaches & (draws == largest(comm, draws[reaches])))
             yield cells, points[[comm.allreduce(int(signed[cells].argmax(axis=1).sum()))]]
-
-
-def survey_of_box(case: Case, equations: Equations, sources: Sources) -> Survey:
-    """The survey of a box whose cells are yet to be chosen, on this rank alone."""
-    corners = case.mesh.scale * np.array(case.mesh.box)
-    dimension = corners.shape[1]
-    counts = [round(_CELLS ** (1 / dimension))] * dimension
-    arrays = box_arrays(MPI.COMM_SELF, corners, counts, TENSOR_CELLS[dimension])
-    domain = distribute(arrays, MPI.COMM_SELF, ghost_cells=False)
-    if case.mesh.periodic:
-        join_faces(domain, case.mesh.periodic)
-    return survey_of(Tissue(case, equations, domain, sources, may_miss_regions=True))

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Case
-from ..errors import warn
 from ..parallel import collectively
 from ..space.diffusivity import Diffusivity
 from ..space.tissue import Tissue
@@ -29,7 +28,9 @@ _MARGIN, _MOST_ERROR = 4.0, 0.1
 class Watch:
     """It takes each diffusing field for a front, and notes for how long that had each steepness."""
 
-    def __init__(self, case: Case, system: System, tissue: Tissue, plan: Plan) -> None:
+    def __init__(
+        self, case: Case, system: System, tissue: Tissue, plan: Plan, start: np.ndarray
+    ) -> None:
         self._case, self._system, self._plan = case, system, plan
         space, domain = system.space, tissue.domain
         self._top_modes = top_modes(domain.shape, space.degree)
@@ -40,9 +41,14 @@ class Watch:
                     domain.centre, slice(domain.owned_cells)
                 )
                 self._conducting[field.name] = along[:, 0] > 0
+        extents = system.norms.extents(start, start)
         self.memory: dict[str, Any] = {
             "t": 0.0,
-            "extremes": {},
+            "extremes": {
+                x.name: (extents.lowest[x.row], extents.highest[x.row])
+                for x in system.unknowns
+                if x.diffuses
+            },
             "times": {name: [0.0] * len(SPACINGS) for name in self._conducting},
         }
         self.warning: str | None = None
@@ -58,7 +64,7 @@ class Watch:
         if not (self._plan.front and self._system.loads.is_stimulating):
             self._look(step.state, t - memory["t"])
         memory["t"] = t
-        self._warn_once(still_to_come=end - t)
+        self._judge(still_to_come=end - t)
 
     def _look(self, state: np.ndarray, duration: float) -> None:
         memory = self.memory
@@ -103,15 +109,15 @@ class Watch:
             "resolved": error <= min(_MARGIN * self._plan.limit / 2, _MOST_ERROR),
         }
 
-    def _warn_once(self, still_to_come: float) -> None:
-        """Warn as soon as the verdict is certain."""
+    def _judge(self, still_to_come: float) -> None:
+        """Word the warning as soon as the verdict is certain."""
         certain = None if self.warning else self.summary(still_to_come)
         if certain is None or certain["resolved"]:
             return
         summary = self.summary()
         assert summary is not None
         error, foreseen = summary["estimated_error"], self._plan.expected_error.get("space") or 0
-        if self._plan.warning and error < _MARGIN * foreseen:
+        if self._plan.is_too_coarse and error < _MARGIN * foreseen:
             return
         nodes = summary["nodes_across_front"]
         # A front that is too steep for the mesh spreads, and then looks less steep than it is.
@@ -121,4 +127,3 @@ class Watch:
             f"about {nodes:.2g} nodes across its steepest part. Expect an "
             f"error of about {error:.0e}. To resolve it, {self._plan.remedy(spacing)}."
         )
-        warn(self.warning)

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..storage.record import flattened
+from ..storage.record import flattened, words_on_error
 from .results import Results
 
 type Rows = Iterator[tuple[str, str]]
@@ -57,9 +57,8 @@ def _first_beat(results: Results) -> Rows:
 def _accuracy(results: Results) -> Rows:
     if accuracy := results.case.get("accuracy"):
         yield "accuracy", f"{accuracy:g} was asked for"
-    if errors := results.record.get("plan", {}).get("expected_error"):
-        yield "expected error", ", ".join(f"{x:.0e} in {name}" for name, x in errors.items() if x)
-    if seen := results.record.get("resolution"):
+    yield "error", words_on_error(results.record).replace("`", "")
+    if (seen := results.record.get("resolution")) and not results.record.get("verification"):
         verdict = "resolved" if seen["resolved"] else "not resolved"
         nodes = f"{seen['nodes_across_front']:.2g} nodes across the steepest part"
         yield "resolution", f"{verdict}: {nodes} of {seen['field']}"

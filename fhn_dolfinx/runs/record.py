@@ -32,7 +32,7 @@ def record_of(
         "plan": problem.plan.as_dict(),
         "resolution": watch.summary(),
         "mesh": {"tags_from": sources.tags, "fibres_from": sources.fibres},
-        "warnings": list(dict.fromkeys(filter(None, [*warnings, watch.warning]))),
+        "warnings": list(warnings),
         "solver": {"backend": problem.settings.backend, **problem.system.convergence._asdict()},
         "versions": {
             "fhn_dolfinx": __version__,

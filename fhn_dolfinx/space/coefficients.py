@@ -1,14 +1,11 @@
 """The parts of a formula that depend on space alone. They are evaluated once, and tabulated."""
 
-import numpy as np
 import sympy
 
-from ..case.bounds import is_bounded
 from ..case.formula import Formula
+from ..formulas.jumps import is_piecewise_constant
 from ..formulas.sharing import operands, rebuilt
 from ..formulas.symbolic import Where
-from ..geometry.domain import measures
-from .discretisation import Discretisation
 from .tissue import Tissue
 
 
@@ -40,24 +37,13 @@ class Coefficients:
     def _hoisted(self, key: str, part: sympy.Expr, guarded: bool) -> sympy.Expr:
         if not part.free_symbols & self._varying:
             return part
-        if part.is_Symbol or (part.free_symbols <= self._static and not guarded):
-            return self._coefficient(key, part)
         # A branch may be NaN where it is not taken, so it is not checked on its own.
+        is_static = part.free_symbols <= self._static
+        if part.is_Symbol or (is_static and (not guarded or is_piecewise_constant(part))):
+            return self._coefficient(key, part)
         guarded = guarded or isinstance(part, Where)
         if (part.is_Add or part.is_Mul) and not guarded:
             static = [a for a in part.args if a.free_symbols <= self._static]
             others = [self._visit(key, a, guarded) for a in part.args if a not in static]
             return part.func(self._coefficient(key, part.func(*static)), *others)
         return rebuilt(part, [self._visit(key, a, guarded) for a in operands(part)])
-
-
-def at_nodes(space: Discretisation, tissue: Tissue, formula: Formula) -> np.ndarray:
-    """The mean over the cells around each node, weighted as a diagonal mass would be."""
-    domain, points = space.domain, space.element.points
-    weights = space.measures.mean(axis=1, keepdims=True)
-    if space.collocated and not domain.affine:
-        weights = measures(domain.jacobians(points, slice(domain.owned_cells)))
-    if not is_bounded(tissue.equations, formula, domain.bounding_box):  # as 1/x is, on a face
-        points = domain.just_inside(points)
-    values = tissue.sample(formula, points)[: domain.owned_cells]
-    return space.summed(weights * values) / space.summed(weights)

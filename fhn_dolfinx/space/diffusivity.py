@@ -41,7 +41,7 @@ class Diffusivity:
 
     def along_and_across(self, reference: np.ndarray, cells: Cells) -> list[np.ndarray]:
         tissue, formulas = self._tissue, self._formulas
-        values = tissue.values(tissue.sided(reference, *formulas), cells, *formulas)
+        values = tissue.sided_values(reference, cells, *formulas)
         regional = [region.diffusion.get(self._field) for region in tissue.equations.regions]
         return [
             tissue.by_region(

@@ -14,7 +14,7 @@ from ..case.usage import check_cell_types
 from ..data.datum import Datum, Spots
 from ..data.sources import Sources
 from ..errors import InputError, located
-from ..formulas.symbolic import COORDINATES, T, at_points, evaluate, has_jumps
+from ..formulas.symbolic import COORDINATES, Less, T, at_points, evaluate, switches
 from ..geometry.domain import Cells, Domain
 from ..geometry.places import Places
 from ..parallel import collectively
@@ -37,7 +37,7 @@ class Tissue:
         for name, source in sources.items():
             with located(f"data.{name}"):
                 self.data[sympy.Symbol(name)] = source(domain)
-        self._may_miss_regions = may_miss_regions
+        self._may_miss_regions, self._is_cut = may_miss_regions, bool(case.mesh.cuts)
         self.region_cells: list[np.ndarray] = []
         for index, region in enumerate(case.region):
             with located(f"region[{index}].where"):
@@ -130,14 +130,20 @@ class Tissue:
         return symbol
 
     def values(
-        self, reference: np.ndarray, cells: Cells, *formulas: Formula, t: float = 0.0
+        self,
+        reference: np.ndarray,
+        cells: Cells,
+        *formulas: Formula,
+        t: float = 0.0,
+        conditions: Values | None = None,
     ) -> Values:
         """The symbols of space and time, as arrays that broadcast to (cells, points).
 
-        Given `formulas`, only those that they need.
+        Given `formulas`, only those that they need. `conditions` are taken as they are given.
         """
         needed = self.equations.needed_by(*formulas) if formulas else self.varying
         values: Values = {**self.at(self.spots(reference, cells), needed), **self.constants, T: t}
+        values |= conditions or {}
         for symbol, formula in self.equations.parameters.items():
             if symbol not in self.constants and symbol in needed:
                 overrides = [region.parameters.get(symbol) for region in self.equations.regions]
@@ -166,12 +172,30 @@ class Tissue:
 
     def sided(self, reference: np.ndarray, *formulas: Formula) -> np.ndarray:
         """The reference points at which to evaluate these formulas."""
-        parameters = [*self.equations.parameters.values()]
-        parameters += [
-            formula for own in self.equations.regions for formula in own.parameters.values()
+        return self.domain.just_inside(reference) if self._switches(*formulas) else reference
+
+    def sided_values(self, reference: np.ndarray, cells: Cells, *formulas: Formula) -> Values:
+        """`values` for formulas of the tissue. Each cell takes its own side of a jump.
+
+        The edges of a cut box follow a curve only nearly, so there the cell's centre decides.
+        """
+        followed = [
+            switch
+            for switch in (self._switches(*formulas) if self._is_cut else ())
+            if isinstance(switch, Less)
+            and not self.equations.needed_by(Formula("", switch)) & self.equations.data
         ]
-        jumps = any(has_jumps(formula.expression) for formula in (*formulas, *parameters))
-        return self.domain.just_inside(reference) if jumps else reference
+        centres = self.values(self.domain.centre, cells, *formulas) if followed else {}
+        conditions = {x: evaluate(x, centres) for x in followed if x.free_symbols <= centres.keys()}
+        return self.values(
+            self.sided(reference, *formulas), cells, *formulas, conditions=conditions
+        )
+
+    def _switches(self, *formulas: Formula) -> list[sympy.Expr]:
+        """In these formulas, and in any parameter."""
+        tables = [self.equations.parameters, *(own.parameters for own in self.equations.regions)]
+        parameters = (formula for table in tables for formula in table.values())
+        return switches(*(formula.expression for formula in (*formulas, *parameters)))
 
     def tabulate(
         self, function: Callable[[slice], np.ndarray], shape: tuple[int, ...]

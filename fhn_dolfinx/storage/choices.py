@@ -24,6 +24,7 @@ def stored_choices(case: Case, folder: Path, *, restart: bool) -> dict[str, Any]
         stored.setdefault("solver.tolerance", _solver_default(stored))
     same_box = np.size(stored.get("mesh.box", [])) == np.array(case.mesh.box or []).size
     keys = ["space.degree", *(("mesh.cells", "mesh.cell_type") if same_box else ())]
+    keys += ["mesh.grid", "mesh.cuts"] if stored.get("mesh.box") == case.mesh.box else []
     if restart:
         keys.append("space.collocation")
         if _has_same_scheme(case, stored):

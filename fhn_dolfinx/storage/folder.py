@@ -21,6 +21,10 @@ class Folder:
         self.path, self._may_replace = path, may_replace
         self._lock = Lock(path)
 
+    def allow_replacing(self) -> None:
+        """The results are the present run's own."""
+        self._may_replace = True
+
     def own_files(self) -> list[str]:
         try:
             names = read_record(self.path)["files"]

@@ -25,6 +25,25 @@ def flattened(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
         yield key, value
 
 
+def words_on_error(record: dict[str, Any]) -> str:
+    """Whether it was measured, predicted or is unknown. Earlier releases only predicted."""
+    expected, assessment = (
+        record.get("plan", {}).get("expected_error"),
+        record.get("assessment", {}),
+    )
+    if measured := record.get("verification"):
+        verdict = "holds" if measured["holds"] else "does not hold"
+        until = assessment["agree_until"]
+        return (
+            f"measured by a finer run: {measured['error']:.1e}, in {assessment['largest_in']}. "
+            f"The accuracy of {record['case']['accuracy']:g} {verdict}"
+        ) + (f"; the runs agree until t = {until:.4g}" if until else "")
+    if expected and assessment.get("basis", "predicted") == "predicted":
+        parts = " and ".join(f"{x:.0e} in {name}" for name, x in expected.items() if x)
+        return f"predicted, not measured: {parts}. `verify = true` measures it"
+    return "unknown. `verify = true` measures it"
+
+
 def write_record(folder: Path, record: dict[str, Any]) -> None:
     whole = {"program": PROGRAM, "format": RESULT_FORMAT, **record}
     replace_file(folder / RECORD, json.dumps(whole, indent=2, allow_nan=False) + "\n")

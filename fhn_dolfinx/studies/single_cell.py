@@ -16,9 +16,10 @@ from ..data.sources import mesh_arrays, sources_of
 from ..formulas.symbolic import COORDINATES, T, evaluate
 from ..geometry.building import build_domain
 from ..kernels.compiler import Compiler
+from ..planning.box import OpenBox
 from ..planning.cell import Cell, Course, Stretch, Values
 from ..planning.pacing import own_pulse, paced, pulse_of
-from ..planning.survey import survey_of, survey_of_box
+from ..planning.survey import survey_of
 from ..process.clock import Clock
 from ..space.tissue import Tissue
 from ..stepping.grids import segments
@@ -66,7 +67,7 @@ def _medians_of_data(case: Case, equations: Equations) -> dict[sympy.Symbol, flo
         return {}
     sources = sources_of(case, MPI.COMM_SELF)
     if case.mesh.box:
-        survey = survey_of_box(case, equations, sources)
+        survey = OpenBox(case, equations, sources).survey
     else:
         domain = build_domain(
             case.mesh,

@@ -8,8 +8,9 @@ import numpy as np
 from ..model.node_equations import NodeEquations, Role
 from ..model.rates import Rates
 from ..space.boundary import Dirichlet
-from ..space.coefficients import Coefficients, at_nodes
+from ..space.coefficients import Coefficients
 from ..space.form_context import FormContext
+from ..space.sides import Sides
 from ..space.unknown import Kind, Unknown
 from ..terms.catalogue import all_terms
 from ..terms.mass import Mass
@@ -32,11 +33,14 @@ def build_system(context: FormContext) -> System:
     terms += [Mass(context, unknown.name) for unknown in unknowns if unknown.kind is Kind.PDE]
 
     in_space = Coefficients(context.tissue)
-    expressions = tuple(map(in_space.apply, context.equations.reaction.values()))
-    coefficients = np.empty((len(in_space.formulas), space.size))
-    for values, formula in zip(coefficients, in_space.formulas.values(), strict=True):
-        values[:] = at_nodes(space, context.tissue, formula)
-    rates = Rates(expressions, tuple(context.equations.fields.values()), tuple(in_space.formulas))
+    reactions = list(map(in_space.apply, context.equations.reaction.values()))
+    sides = Sides(space, context.tissue, in_space.formulas)
+    expressions = tuple(
+        sides.of_both(rate) if unknown.diffuses else rate
+        for unknown, rate in zip(unknowns, reactions, strict=True)
+    )
+    coefficients = np.reshape(list(sides.rows.values()), (len(sides.rows), space.size))
+    rates = Rates(expressions, tuple(context.equations.fields.values()), tuple(sides.rows))
     roles = tuple(_role(context, unknown, terms) for unknown in unknowns)
     equations = NodeEquations(rates, roles, settings.groups, context.equations.voltage)
     sizes = None if settings.sizes is None else np.array(settings.sizes)

@@ -32,7 +32,7 @@ def mostly_slow(values, *quick):
 
 
 def run(case, changes=None, out="out", **options):
-    case = fhn.load_case(case, {"output.pictures": False, **(changes or {})})
+    case = fhn.load_case(case, {"output.pictures": False, "verify": False, **(changes or {})})
     options = options or {"overwrite": True}
     return fhn.run(case, out, progress=False, **options)
 
