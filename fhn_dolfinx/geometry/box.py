@@ -24,10 +24,6 @@ def pieces(shape: str) -> np.ndarray:
     return np.array([np.cumsum([0 * steps[0], *path], axis=0) for path in paths])
 
 
-def uniform_grid(corners: np.ndarray, counts: Sequence[int]) -> Grid:
-    return [np.linspace(a, b, count + 1) for a, b, count in zip(*corners, counts, strict=True)]
-
-
 def subdivided(grid: Grid, parts: int) -> Grid:
     """With each interval in so many equal parts."""
     shares = np.arange(parts) / parts

@@ -16,7 +16,7 @@ from ..formulas.parsing import parse
 from ..parallel import on_root
 from . import fibres
 from .arrays import MeshArrays, NeedsWholeMesh
-from .box import box_arrays, pieces, subdivided, uniform_grid
+from .box import Grid, box_arrays, pieces, subdivided
 from .cleaning import clean
 from .cutting import cut_box
 from .domain import Domain, distribute
@@ -111,14 +111,21 @@ def _box(table: Mesh, comm: MPI.Comm, check_size: SizeCheck) -> MeshArrays:
     shape, counts = str(table.cell_type), np.ravel(table.cells or []).tolist()
     halvings = table.refine + bool(table.cuts)
     check_size(shape, math.prod(count << halvings for count in counts) * len(pieces(shape)))
-    if table.grid:
-        grid = subdivided([table.scale * np.array(lines) for lines in table.grid], 2**table.refine)
-    else:
-        grid = uniform_grid(table.scale * np.array(table.box), [n << table.refine for n in counts])
     if not table.cuts:
-        return box_arrays(comm, grid, shape)
+        return box_arrays(comm, grid_of(table, table.refine), shape)
+    grid = grid_of(table)
     surfaces = [LevelSet(parse(text, "xyz")) for text in table.cuts]
-    return _from_root(comm, lambda: cut_box(grid, surfaces, shape, table.periodic))
+    return _from_root(
+        comm, lambda: refined(cut_box(grid, surfaces, shape, table.periodic), table.refine)
+    )
+
+
+def grid_of(table: Mesh, halvings: int = 0) -> Grid:
+    """Of a box."""
+    if table.grid:
+        return subdivided([table.scale * np.array(lines) for lines in table.grid], 2**halvings)
+    ends = zip(*table.scale * np.array(table.box), np.ravel(table.cells or []), strict=True)
+    return [np.linspace(low, high, (count << halvings) + 1) for low, high, count in ends]
 
 
 def _from_root(comm: MPI.Comm, make: Callable[[], MeshArrays]) -> MeshArrays:
@@ -153,9 +160,7 @@ def _from_files(
         if needs_fibres or fibre_name:
             fibres.keep_fibres(mesh, fibres.choose_array(mesh, fibre_name), data.values())
         mesh.points, mesh.offset = table.scale * mesh.points, table.scale * mesh.offset
-        for _ in range(table.refine):
-            mesh = refined(mesh)
-        return mesh
+        return refined(mesh, table.refine)
 
     single_file = not (table.data or names_a_file(table.fibres))
     if reads_in_parallel(Path(str(table.file))) and single_file and not table.refine:

@@ -7,6 +7,7 @@
 If a surface is curved, the cells are quadratic. They become simplices only if that is asked for.
 """
 
+import contextlib
 import itertools
 from collections.abc import Collection, Sequence
 
@@ -18,24 +19,34 @@ from . import shapes
 from .arrays import MeshArrays
 from .box import Grid, grid_points, pieces
 from .level_sets import LevelSet
-from .polytopes import NotConvex, Polytopes
+from .polytopes import Face, NotConvex, Polytopes
 from .refinement import node_keys
 
 # A vertex moves by these shares of a brick, along each axis. Up to a quarter, bricks stay convex.
 _MOVES = (0.0, -0.12, 0.12, -0.24, 0.24)
 _CLEARANCE = 0.22  # It moves no further than to this distance, in bricks. One move can reach it.
 _ON = 1e-11  # A point lies on a surface if it is within this share of the box's size.
-# A face bends with a surface if it is nearer than this share of its own size. That exceeds the
-# bulge of any surface that the bricks can hold, so that no straight face is run over.
-_NEAR = 0.25
+# A face bends with a surface in full up to the first distance, in its own sizes, and not at all
+# from the second. The gap exceeds the bulge of any surface, so that no face runs over another.
+_NEAR = 0.1, 0.5
 _SWEEPS = 8  # Of the projections on each surface in turn, for a point that lies on several.
 # A plane through a corner of a box may leave a vertex with four edges, which no cube fits. It is
 # then shifted by this share of the box's size, which is below any accuracy.
 _SHIFT = 1e-6
+_DIP = 1e-3  # A surface may enter a cell by this share of it, which the projections may leave.
+_TOO_COARSE = "mesh.cuts: a surface bends too much for these cells. Give finer ones."
 
 
 class CannotCut(InputError):
-    """The surfaces do not suit this grid."""
+    """The surfaces do not suit this grid. If finer bricks would help, `places` says where."""
+
+    def __init__(self, message: str, places: np.ndarray | None = None) -> None:
+        super().__init__(message)
+        self.places = places
+
+
+class _Misshapen(Exception):
+    """A piece at this place cannot be divided into cells."""
 
 
 def cut_box(
@@ -43,12 +54,12 @@ def cut_box(
 ) -> MeshArrays:
     """The whole mesh, on this rank."""
     seams = ["xyz".index(name) for name in periodic or ()]
-    for shift in (0.0, _SHIFT):
-        try:
-            return _Cutter(grid, surfaces, seams).mesh(shape, shift)
-        except NotConvex:
-            continue
-    raise CannotCut("mesh.cuts: a surface bends too much for these cells. Give finer ones.")
+    with contextlib.suppress(_Misshapen):
+        return _Cutter(grid, surfaces, seams).mesh(shape, 0.0)
+    try:
+        return _Cutter(grid, surfaces, seams).mesh(shape, _SHIFT)
+    except _Misshapen as error:
+        raise CannotCut(_TOO_COARSE, *error.args) from error
 
 
 class _Cutter:
@@ -76,9 +87,27 @@ class _Cutter:
         )
 
     def mesh(self, shape: str, shift: float) -> MeshArrays:
-        dimension, points = len(self._grid), self._cleared_vertices()
+        dimension, self._points = len(self._grid), self._cleared_vertices()
+        try:
+            faces, cubes = self._cut(shift)
+        except NotConvex as error:
+            raise _Misshapen(
+                self._points[sorted(error.face)].mean(axis=0, keepdims=True)
+            ) from error
+        sizes = np.array([len(face) for face in faces])[:, None]
+        padded = np.array([[*x, *[min(x)] * (sizes.max() - len(x))] for x in map(sorted, faces)])
+        points = self._means(self._points, padded, (np.arange(sizes.max()) < sizes) / sizes)
+        cells = cubes[:, pieces(shape) @ 2 ** np.arange(dimension)]
+        cells = cells.reshape(-1, cells.shape[-1])
+        if self._is_curved:
+            points, cells = self._quadratic(shape, points, cells)
+        self._check(shape, points, cells)
+        return MeshArrays(shape, np.pad(points, ((0, 0), (0, 3 - dimension))), cells, dimension)
+
+    def _cut(self, shift: float) -> tuple[list[Face], np.ndarray]:
         polytopes = Polytopes([len(lines) - 1 for lines in self._grid])
         for index, surface in enumerate(self._surfaces):
+            points = self._points
             if shift and len(on := points[np.abs(surface.distances(points)) < _ON * self._size]):
                 step = shift * self._size * np.linalg.norm(surface.gradients(on[0]))
                 surface = self._surfaces[index] = LevelSet(surface.function + step)
@@ -86,17 +115,8 @@ class _Cutter:
             edges = polytopes.cut(np.sign(distances) * (np.abs(distances) > _ON * self._size))
             shares = surface.crossings(*points[edges.T])
             crossings = self._means(points, edges, np.column_stack([1 - shares, shares]), surface)
-            points = np.concatenate([points, crossings])
-        faces, cubes = polytopes.cubes()
-        sizes = np.array([len(face) for face in faces])[:, None]
-        padded = np.array([[*x, *[min(x)] * (sizes.max() - len(x))] for x in map(sorted, faces)])
-        points = self._means(points, padded, (np.arange(sizes.max()) < sizes) / sizes)
-        cells = cubes[:, pieces(shape) @ 2 ** np.arange(dimension)]
-        cells = cells.reshape(-1, cells.shape[-1])
-        if self._is_curved:
-            points, cells = self._quadratic(shape, points, cells)
-        self._check(shape, points, cells)
-        return MeshArrays(shape, np.pad(points, ((0, 0), (0, 3 - dimension))), cells, dimension)
+            self._points = np.concatenate([points, crossings])
+        return polytopes.cubes()
 
     def _cleared_vertices(self) -> np.ndarray:
         points = grid_points(self._grid)
@@ -130,10 +150,15 @@ class _Cutter:
             distances = np.where(weights > 0, surface.distances(points)[faces], 0)
             farthest = np.abs(distances).max(axis=1) * (surface is not on)
             lying_on.append(np.flatnonzero(farthest < _ON * self._size))
-            near = np.flatnonzero(farthest < _NEAR * sizes)
-            goals = (weights[near] * distances[near]).sum(axis=1)
-            for _ in range(_SWEEPS // 2 * surface.is_curved):
-                means[near] = surface.towards(means[near], goals, free[near])
+            if surface.is_curved:
+                bends = np.interp(farthest / np.maximum(sizes, _ON * self._size), _NEAR, (1, 0))
+                # On a fixed plane, a point that would have to slide far to follow stays.
+                normals = surface.gradients(means) ** 2
+                near = np.flatnonzero(bends * (2 * (normals * free).sum(1) > normals.sum(1)))
+                goals, bent = (weights[near] * distances[near]).sum(axis=1), means[near]
+                for _ in range(_SWEEPS // 2):
+                    bent = surface.towards(bent, goals, free[near])
+                means[near] += bends[near, None] * (bent - means[near])
         for surface, own in _SWEEPS * list(zip(self._surfaces, lying_on, strict=True)):
             means[own] = surface.towards(means[own], np.zeros(len(own)), free[own])
         return means
@@ -154,8 +179,13 @@ class _Cutter:
         gradients = shapes.basis_gradients(element, np.concatenate([centre, element.points]))
         volumes = np.linalg.det(np.einsum("apn,cnx->cpax", gradients, points[cells]))
         with np.errstate(all="ignore"):
-            if not (volumes / volumes[:, :1] > 0).all():
-                raise NotConvex
+            is_wrong = ~(volumes / volumes[:, :1] > 0).all(axis=1)
+        sizes = np.ptp(points[cells], axis=1).max(axis=1)
+        for surface in self._surfaces:  # A curve may dip into a brick between two of its vertices.
+            distances = surface.distances(points)[cells]
+            is_wrong |= np.minimum(distances.max(axis=1), -distances.min(axis=1)) > _DIP * sizes
+        if is_wrong.any():
+            raise CannotCut(_TOO_COARSE, points[cells[is_wrong]].mean(axis=1))
         for axis in self._seams:
             low, high = (
                 np.sort(np.delete(points[points[:, axis] == end], axis, 1), axis=0)

@@ -42,6 +42,8 @@ class LevelSet:
 
     def crossings(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """The share of the way from each start to its end, on the other side, at which it lies."""
+        if not self.is_curved:
+            return self.values(starts) / (self.values(starts) - self.values(ends))
         shares, is_below = np.full(len(starts), 0.5), self.values(starts) < 0
         for level in range(2, _BISECTIONS + 2):
             points = starts + shares[:, None] * (ends - starts)

@@ -13,6 +13,10 @@ type Parts = tuple[Face, Face, Face]  # below a surface, on it, and above it
 class NotConvex(Exception):
     """A surface has cut a cell in a way that no plane could, or cubes do not fill a cell."""
 
+    def __init__(self, face: Face) -> None:
+        super().__init__()
+        self.face = face
+
 
 class Polytopes:
     """It knows how the faces join, and not where they lie."""
@@ -51,7 +55,10 @@ class Polytopes:
                 new = [split(facet) for facet in facets if is_crossed(facet)]
                 ridges = {ridge for facet in facets for ridge in self._facets[facet]}
                 rim = [x for x in ridges if below.isdisjoint(x) and above.isdisjoint(x)]
-                section = self._joined(sorted(rim, key=sorted) + [parts[1] for parts in new])
+                rim = sorted(rim, key=sorted) + [parts[1] for parts in new]
+                if len(rim) != 2 and all(len(ridge) == 1 for ridge in rim):  # An edge has two ends.
+                    raise NotConvex(face)
+                section = self._joined(rim)
             whole = [facet for facet in facets if not is_crossed(facet)]
             low, high = (
                 self._joined([*(x for x in whole if x & side), *(x[i] for x in new), section])
@@ -66,8 +73,6 @@ class Polytopes:
 
     def _joined(self, facets: list[Face], *vertex: int) -> Face:
         face = frozenset(vertex).union(*facets)
-        if facets and len(facets[0]) == 1 and len(facets) != 2:  # An edge has two ends.
-            raise NotConvex
         self._facets[face] = facets
         return face
 
@@ -86,7 +91,7 @@ class Polytopes:
             for vertex in layers[0]:
                 edges = [edge for edge in layers[1] if vertex <= edge]
                 if len(edges) != self._dimension:
-                    raise NotConvex
+                    raise NotConvex(frozenset(vertex))
                 spanned = map(_spanned_by(layers, vertex), _subsets(edges))
                 cubes.append([numbers.setdefault(face, len(numbers)) for face in spanned])
         return list(numbers), np.array(cubes)

@@ -34,7 +34,13 @@ def node_keys(shape: str, cells: np.ndarray, points: np.ndarray, degree: int) ->
     return shapes.scrambled(cells[:, : linear.shape[1]]) @ weights.T
 
 
-def refined(mesh: MeshArrays) -> MeshArrays:
+def refined(mesh: MeshArrays, times: int = 1) -> MeshArrays:
+    for _ in range(times):
+        mesh = _halved(mesh)
+    return mesh
+
+
+def _halved(mesh: MeshArrays) -> MeshArrays:
     degree = shapes.degree_of(mesh.shape, mesh.cells.shape[1])
     element = shapes.equispaced(mesh.shape, degree)
     corners = children(mesh.shape)

@@ -15,7 +15,8 @@ from ..data.sources import Sources
 from ..formulas.intervals import bounds
 from ..formulas.jumps import is_piecewise_constant, text_of
 from ..formulas.symbolic import COORDINATES, Log
-from ..geometry.box import Grid, box_arrays, pieces, uniform_grid
+from ..geometry.box import Grid, box_arrays, pieces
+from ..geometry.building import grid_of
 from ..geometry.cutting import cut_box
 from ..geometry.domain import distribute
 from ..geometry.level_sets import LevelSet
@@ -44,7 +45,9 @@ _GROW = 1 / 0.97  # Cells that do not fit grow by this factor until they do.
 # Layers, steep places and thin data may multiply the nodes by this, or else take the spare ones.
 _MOST_GAIN = 4
 _FIRST_BOXES = 8  # The search for steep places starts from so many along each axis. Any would do.
-_MOST_SURVEYED_BRICKS = 20_000  # This caps the cost of cutting, at about a second.
+# These cap the cost of cutting the surveyed cells: their number, and that of the bricks that curved
+# surfaces may call for.
+_CUT_CELLS, _MOST_SURVEYED_BRICKS = 256, 20_000
 # A wave meets the resistance 1/D. So a diffusion is steep where its logarithm is, down to this
 # share of its largest value, by dimension.
 _LEAST_DIFFUSION = {1: 1e-4, 2: 0.02, 3: 0.02}
@@ -66,7 +69,8 @@ class OpenBox:
     def survey(self) -> Survey:
         """Of cells that end on the interfaces, so that no tissue is missed."""
         planes, surfaces = self._interfaces.planes, self._interfaces.surfaces
-        zones = self._evenly(round(CELLS ** (1 / self._dimension)))
+        cells = _CUT_CELLS if surfaces else CELLS
+        zones = self._evenly(round(cells ** (1 / self._dimension)))
         periodic = self._case.mesh.periodic
         grid = surfaces and grid_to_cut(planes, zones, surfaces, periodic, _MOST_SURVEYED_BRICKS)
         if not grid:
@@ -198,16 +202,11 @@ class OpenBox:
             grid = finer
         return grid
 
-    def _lines(self, mesh: Mesh) -> Grid:
-        if mesh.grid:
-            return [mesh.scale * np.array(lines) for lines in mesh.grid]
-        return uniform_grid(self.corners, np.ravel(mesh.cells or []).tolist())
-
     def _zones_of(self, mesh: Mesh) -> Zones:
         """A slab for each interval of its grid."""
         slabs = []
         for is_across, lines in zip(
-            np.eye(self._dimension, dtype=bool), self._lines(mesh), strict=True
+            np.eye(self._dimension, dtype=bool), grid_of(mesh), strict=True
         ):
             parts = lines[:-1], lines[1:], np.diff(lines) / 2 ** bool(mesh.cuts)
             others = *self.corners, np.inf
@@ -223,7 +222,7 @@ class OpenBox:
         mesh, centres = self._case.mesh, self.survey.vertices.mean(axis=1).T
         sizes = [
             np.diff(lines)[np.searchsorted(lines[1:-1], places)]
-            for lines, places in zip(self._lines(mesh), centres, strict=False)
+            for lines, places in zip(grid_of(mesh), centres, strict=False)
         ]
         ends = pieces(shape)[0][sub_entities(shape, 1)]
         unit = padded(ends[:, 1] - ends[:, 0]) / 2 ** (mesh.refine + bool(mesh.cuts))

@@ -17,9 +17,9 @@ _GROWTH = 0.7
 _KNOTS = np.append(0, 1.3 ** np.arange(-5, 120))  # These distances, in sizes, sample that growth.
 # A surface turns by no more than this angle between the corners of a brick. It then bulges by less
 # than `cut_box` keeps the vertices away from it.
-_BEND = np.radians(70)
+_BEND = np.radians(90)
 _MOST_HALVINGS = 20  # They reach a feature that is a millionth of a brick.
-_ATTEMPTS, _FINER = 6, 0.9  # Bricks that cannot be cut are tried again, each time so much smaller.
+_ATTEMPTS = 8  # Where cutting fails, the bricks are halved and it is tried again.
 
 
 class Zones(NamedTuple):
@@ -104,8 +104,8 @@ def grid_to_cut(
 ) -> Grid | None:
     """One that the surfaces can cut, with at most so many bricks. Each is two cells long."""
     shape = "quadrilateral" if len(planes) == 2 else "hexahedron"
-    for attempt in range(_ATTEMPTS):
-        grid = Grading(planes, zones.scaled(2 * _FINER**attempt)).grid()
+    grid = Grading(planes, zones.scaled(2)).grid()
+    for _ in range(_ATTEMPTS):
         for _ in range(_MOST_HALVINGS):
             low, high = bricks_of(grid)
             if len(low) > most:
@@ -115,9 +115,16 @@ def grid_to_cut(
             grid = halved(grid, low[bent], high[bent])
         try:
             cut_box(grid, [*plane_sets(planes), *surfaces], shape, periodic)
-        except CannotCut:
-            continue
-        return grid
+        except CannotCut as error:
+            if error.places is None:
+                return None
+            own = [
+                (x, np.searchsorted(x[1:-1], places))
+                for x, places in zip(grid, error.places.T, strict=True)
+            ]
+            grid = halved(grid, *(np.transpose([x[i + end] for x, i in own]) for end in (0, 1)))
+        else:
+            return grid
     return None
 
 

@@ -23,10 +23,6 @@ _MOST_REFINEMENT, _MOST_REFINEMENT_IN_1D = 4.0, 100.0
 # Searches find a cell's size to 3 %, or to 5 % for the cap on nodes. The attempts cap the cost.
 _SHRINK, _SHRINK_TO_CAP, _MOST_ATTEMPTS = 0.97, 0.95, 12
 _BRACKET, _BISECTIONS = (1e-6, 1e3), 14  # These find a size in widths to 1e9^(2⁻¹⁴), or 0.13 %.
-# A node on the edge of tissue that does not conduct has some mass beyond it: 1/42 of that cell at
-# degree 6. In a channel three cells wide, this slows a wave by 1/250. So the cell is made this many
-# times the goal, as a share of the others.
-_THINNEST_LAYER = 250
 _MOST_LAYERS = 4  # Further cuts along a thin oblique piece would cost more than finer bricks.
 
 
@@ -75,7 +71,11 @@ class Zoning:
                 self._usual = np.minimum(self._usual, own) if group == commonest else self._usual
         self.waves.append(self.everywhere(self._usual))
         layers = self.size_per_width * layer_widths
-        layers = np.where(layers > 0, layers, _THINNEST_LAYER * self._goal * self._usual)
+        # A node on the edge of tissue that does not conduct has the mass h/(m(m + 1)) beyond it. A
+        # wave along that edge is slowed by half of that over the box's width.
+        degree = self._element.degree
+        insulating = 2 * degree * (degree + 1) * self._goal * self._lengths.min()
+        layers = np.where(layers > 0, layers, insulating)
         for cells in self._pieces():
             if ((sizes[cells] < self._usual) | (layers[cells] < self._usual)).any():
                 self._follow_piece(cells, sizes[cells].min(axis=0), layers[cells] / fineness)
