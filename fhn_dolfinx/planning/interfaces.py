@@ -49,13 +49,13 @@ def interfaces_of(case: Case, equations: Equations, corners: np.ndarray) -> Inte
     profiles = tissue_profiles(case, equations) + data_profiles(case, equations, dimension)
     for switch in search.switches(profile.expression for profile in profiles):
         with contextlib.suppress(TooManyJumps):  # A warning will name what the cells miss.
-            search.add(switch)
+            search.add(switch, _ON_FACE)
     faces: list[list[float]] = [[] for _ in range(dimension)]
     for axis, end, expressions in _on_faces(case, equations, search):
         faces[axis].append(end)
         for switch in search.switches(expressions):
             with contextlib.suppress(TooManyJumps):
-                search.add_planes([switch] * (len(switch.free_symbols) == 1), _ON_FACE_OF_PLACE)
+                search.add(switch, _ON_FACE_OF_PLACE)
     inner = [
         distinct(np.array(x), size) for x, size in zip(search.planes, search.sizes, strict=True)
     ]
@@ -81,15 +81,13 @@ class _Search:
         own = switches(*map(self.in_box, expressions))
         return [x for x in own if x.free_symbols <= self.ranges.keys() and not isinstance(x, Equal)]
 
-    def add(self, switch: sympy.Expr) -> None:
-        if len(switch.free_symbols) == 1:
-            return self.add_planes([switch], _ON_FACE)
-        functions = surfaces_of(switch, self.ranges)
-        self.add_planes([Less(x, 0) for x in functions if len(x.free_symbols) == 1], _ON_FACE)
-        self.functions |= dict.fromkeys(x for x in functions if len(x.free_symbols) > 1)
-        return None
-
-    def add_planes(self, of_one_axis: list[sympy.Expr], margin: float) -> None:
+    def add(self, switch: sympy.Expr, margin: float) -> None:
+        """Planes within this share of the box from a face are left out."""
+        of_one_axis = [switch]
+        if len(switch.free_symbols) > 1:
+            functions = surfaces_of(switch, self.ranges)
+            of_one_axis = [Less(x, 0) for x in functions if len(x.free_symbols) == 1]
+            self.functions |= dict.fromkeys(x for x in functions if len(x.free_symbols) > 1)
         for switch in of_one_axis:
             axis = COORDINATES.index(*switch.free_symbols)
             (low, high), gap = self.ranges[COORDINATES[axis]], margin * self.sizes[axis]

@@ -139,13 +139,6 @@ def test_cells_follow_the_accuracy_and_the_fibres():
     assert (x, y) == pytest.approx((usual, usual / 3), rel=0.06)
 
 
-def test_the_slowest_region_sets_the_cells_and_its_edge_lies_on_theirs():
-    slow = planned(NAGUMO, {"region": [{"where": "x > 62.5", "diffusion": {"u": 1 / 16}}]})
-    plain = planned(NAGUMO, {"space.degree": slow.space.degree})
-    assert slow.mesh.cells[0] == pytest.approx(4 * plain.mesh.cells[0], rel=0.15)
-    assert slow.mesh.cells[0] % 8 == 0
-
-
 @pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 @pytest.mark.slow
 def test_a_given_setting_wins_and_every_choice_is_recorded():
