@@ -111,8 +111,9 @@ def judge(patchy, limit=TIME_LIMIT):
             with time_limit(limit):
                 fhn.run(patchy.case, folder, progress=False)
         except Exception as error:
-            failure = f"{type(error).__name__}: {error}"
-            return Verdict(math.inf, [], None, time.perf_counter() - began, failure)
+            # Within PETSc, the time limit turns into another error.
+            seconds, failure = time.perf_counter() - began, f"{type(error).__name__}: {error}"
+            return Verdict(math.inf, [], None, seconds, failure if seconds < limit else "stalled")
         record = json.loads((folder / "run.json").read_text(encoding="utf-8"))
         found = crossings_of(folder, len(patchy.problem.probes))
     error = difference(found, patchy.reference.crossings) / accuracy
