@@ -15,10 +15,12 @@ from .errors import in_python_terms, located, suggestion
 from .parallel import together
 from .problem import Problem, communicator
 from .space.portable import PortableSpace
+from .stepping.feedback import Feedback
 from .stepping.step import Step
 
 _STARTING_STEPS = 24  # by then, adaptive steps have about reached their full length
 _GROWTH = 3.0  # those that are shown as one are together at most so much longer than the one before
+_LONGEST = 0.1  # and span at most this share of the run, so that feedback is called and shows
 
 
 @contextmanager
@@ -77,15 +79,19 @@ class Simulation:
         self.mesh: dolfinx.mesh.Mesh = self._problem.space.domain.mesh
         self.function_space: dolfinx.fem.FunctionSpace = self._problem.function_space
         self._to_skip, self._shown_step = 0, 0.0
+        self._feedback = Feedback(self.case, self._problem.space)
 
     def set_state(self, /, **fields: Any) -> None:
         """Replace fields now, between two steps. Call it on every rank.
 
         A value is a formula, which may use the fields; or an array, a callable or a
         `dolfinx.fem.Function`, as in the case's `data`. The scheme starts again from there.
+        Calls after every step are of first order in time, and warn if that exceeds the accuracy.
         """
         with called_from_python(self._problem.comm), located("set_state"):
+            old = self._problem.state.copy()
             self._problem.set_state(fields)
+            self._feedback.note(self._problem.driver.t, old, self._problem.state)
         self._to_skip = _STARTING_STEPS if self.case.time.tolerance else 0
 
     def __iter__(self) -> Iterator[State]:
@@ -93,14 +99,19 @@ class Simulation:
         with called_from_python(problem.comm):
             yield state_of(problem)
             shown = problem.driver.t
-            for step in problem.steps():
-                if not self._skips(step, step.t - shown):
-                    self._shown_step, shown, self._to_skip = step.t - shown, step.t, 0
-                    yield state_of(problem)
+            try:
+                for step in problem.steps():
+                    if not self._skips(step, step.t - shown):
+                        self._shown_step, shown, self._to_skip = step.t - shown, step.t, 0
+                        self._feedback.states += 1
+                        yield state_of(problem)
+            finally:  # A script may break off.
+                self._feedback.judge()
 
     def _skips(self, step: Step, elapsed: float) -> bool:
         """Adaptive steps start tiny. A loop that sets the state after each would get nowhere."""
         self._to_skip -= 1
         time = self.case.time
         reach = min(_GROWTH * self._shown_step or math.inf, time.max_step or math.inf)
+        reach = min(reach, _LONGEST * time.end)
         return self._to_skip > 0 and step.t < time.end and elapsed + 2 * step.size < reach

@@ -1,5 +1,8 @@
 """A script changes the state between two steps."""
 
+import re
+import warnings
+
 import dolfinx
 import numpy as np
 import pytest
@@ -64,6 +67,33 @@ def test_a_clamp_after_every_adaptive_step_gets_to_the_end():
         states.append(state)
     assert states[-1].t == 2 and len(states) < 600
     np.testing.assert_allclose(states[-1]["v"].x.array, 6, rtol=0.1)
+
+
+def mean_under_feedback(time):
+    """u_t = −m, where the script sets m to u. So u = exp(−t)."""
+    fields = {"u": {"reaction": "-m", "initial": 1}, "m": {"reaction": 0, "initial": 1}}
+    case = {"accuracy": 0.03, "mesh": {"box": [[0], [1]], "cells": 1}, "fields": fields}
+    simulation = fhn.Simulation(case | {"time": {"end": 1, **time}})
+    for state in simulation:
+        simulation.set_state(m=state["u"])
+    return state["u"].x.array.mean()
+
+
+@pytest.mark.filterwarnings("error:set_state")
+def test_feedback_is_warned_of_with_a_step_that_makes_it_right():
+    with pytest.warns(fhn.CaseWarning, match="feedback is of first order") as notes:
+        mean_under_feedback({})
+    [step] = re.findall(r"max_step = ([\d.]+)\.", " ".join(str(note.message) for note in notes))
+    assert mean_under_feedback({"max_step": float(step)}) == pytest.approx(np.exp(-1), rel=0.03)
+
+
+def test_a_few_interventions_are_no_feedback():
+    simulation = fhn.Simulation(rotating({"step": 0.02}))
+    with warnings.catch_warnings(action="error"):
+        for index, _ in enumerate(simulation):
+            if index in (0, 1, 30, 60, 90):
+                simulation.set_state(u="u + 1")
+                simulation.set_state(v=0)
 
 
 SQUARE = {"box": [[0, 0], [2, 1]], "cells": [6, 3]}
