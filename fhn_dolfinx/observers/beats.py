@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..stepping.step import ALL, Nodes, Step
+from .diastole import Diastole
 
 _SAMPLES = np.linspace(-1, 0, 17)  # of a step, back from its end
-# What rises this many times more slowly than an upstroke is a drift, and not yet the beat.
-_DRIFT = 200
 
 type Levels = Callable[
     [np.ndarray], np.ndarray
@@ -83,8 +82,8 @@ class Beats:
 class Repolarising(Beats):
     """Recovery lies a share of the way back from each beat's peak to where that beat started.
 
-    A beat starts from the last value before u rose faster than a drift. Another can begin once u is
-    half way down from the threshold to there, so that a notch is no new beat.
+    `Diastole` says where that is. Another beat can begin once u is half way down from the threshold
+    to there, so that a notch is no new beat.
     """
 
     def __init__(
@@ -96,19 +95,20 @@ class Repolarising(Beats):
     ) -> None:
         super().__init__(threshold.level, values, times)
         self._share = (threshold.repolarisation or 0) / 100
-        self._drift = threshold.upstroke_rate / _DRIFT
-        zeros = np.zeros_like(values)
-        self.memory = np.array([values, *[zeros] * 5]) if memory is None else memory
+        self._upstroke_rate, zeros = threshold.upstroke_rate, np.zeros_like(values)
+        memory = np.array([values, *[zeros] * 5]) if memory is None else memory
+        # Earlier releases stored only the first two rows of the diastole, before those of the beat.
+        rows = [*memory[:6], *Diastole.first_rows(memory[0], memory[1])[2:]]
+        self.memory = memory if len(memory) == len(rows) else np.array(rows)
 
     def update(self, step: Step, values: np.ndarray, levels: Levels, among: Nodes = ALL) -> None:
         memory = self.memory if isinstance(among, slice) else self.memory.take(among, axis=1)
-        foot, since, start, peak, is_excited, is_pending = memory
+        start, peak, is_excited, is_pending = memory[2:6]
         threshold, above = self._threshold, values >= self._threshold
-        drifting = values - foot <= self._drift * (threshold - foot).clip(0) * (step.t - since)
-        ending = (is_excited > 0) & (values < (threshold + start) / 2)
-        following = ((is_excited == 0) & drifting) | ending
-        np.copyto(foot, values, where=following)
-        np.copyto(since, step.t, where=following)
+        diastole = Diastole([*memory[:2], *memory[6:]], threshold, self._upstroke_rate)
+        diastole.follow(is_excited == 0, step.t, values, self._counts[among])
+        ending = np.flatnonzero((is_excited > 0) & (values < (threshold + start) / 2))
+        diastole.begin(ending, step.t, values)
         is_excited[ending] = 0
 
         def note(chosen: np.ndarray, level: np.ndarray | float | None, *, rising: bool) -> None:
@@ -121,7 +121,7 @@ class Repolarising(Beats):
 
         if len(begun := np.flatnonzero(above & ~self._above[among] & (is_excited == 0))):
             note(begun, threshold, rising=True)
-            start[begun], peak[begun], is_excited[begun] = foot[begun], -np.inf, 1
+            start[begun], peak[begun], is_excited[begun] = diastole.starts(begun), -np.inf, 1
         self._above[among] = above
         if len(higher := np.flatnonzero((is_excited > 0) & (values > peak))):
             peak[higher], is_pending[higher] = values[higher], 1

@@ -1,4 +1,4 @@
-"""maps.vtkhdf: activation, recovery, duration and conduction velocity, a frame for each beat."""
+"""maps.vtkhdf: activation, recovery, duration and conduction velocity, a frame for each wave."""
 
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ from ..storage.layout import Layout
 from ..storage.vtkhdf import Series, series_bytes
 from .beats import Threshold
 from .observer import Memory, Nodal, Observer
+from .waves import wave_numbers, without_ripples
 
 _NAMES = ("activation", "recovery", "duration", "velocity")
 
@@ -39,11 +40,17 @@ class Maps(Observer):
     def save(self) -> tuple[Memory, Nodal]:
         beats, space = self._beats, self._space
         beats.extend(max(1, space.comm.allreduce(len(beats.times), op=MPI.MAX)))
+        times = without_ripples(beats.times)
+        waves = wave_numbers(space, times)
+        count = 1 + space.comm.allreduce(int(waves.max(initial=0)), op=MPI.MAX)
         # On the solver's own nodes: a map has gaps and jumps, and must not be interpolated.
-        series = Series(self._layout, self._path, space.element.points, _NAMES, len(beats.times))
+        series = Series(self._layout, self._path, space.element.points, _NAMES, count)
         series.create()
-        for beat, (rise, fall) in enumerate(beats.times):
-            series.append(beat, [rise, fall, fall - rise, self._velocity(rise)])
+        for wave in range(count):
+            beat, node = np.nonzero(waves == wave)
+            rise, fall = frame = np.full((2, space.size), np.nan)
+            frame[:, node] = times[beat, :, node].T
+            series.append(wave, [rise, fall, fall - rise, self._velocity(rise)])
         return {}, {"times": beats.times} | ({"more": beats.memory} if len(beats.memory) else {})
 
     def _velocity(self, activation: np.ndarray) -> np.ndarray:

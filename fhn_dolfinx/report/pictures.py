@@ -68,7 +68,7 @@ class Pictures:
         return figure
 
     def activation(self, maps: Frames) -> Figure:
-        """The first beat. Grey tissue was not activated."""
+        """The first wave. Grey tissue was not activated."""
         results, panels = self._results, list(itertools.product(self._scenes(), MAPS))
         sheet = Sheet(self._whole, len(panels), len(MAPS))
         for index, (scene, name) in enumerate(panels):

@@ -34,7 +34,7 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
     if results.is_quick and frames.ambient_dimension < 3:
         return  # the viewer shows the rest, in any browser
     if results.maps:
-        yield "activation.png", "The first beat", pictures.activation(results.maps)
+        yield "activation.png", "The first wave", pictures.activation(results.maps)
     if has_time and len(frames.times) > 1:
         yield "snapshots.png", "Snapshots", pictures.snapshots()
         if frames.ambient_dimension == 1:

@@ -16,7 +16,7 @@ _GAP = 2**16 - 1  # stands for NaN, and no point has this number
 _SMOOTH, _MOST = {1: 2000, 2: 20_000, 3: 25_000}, {1: 8000, 2: _GAP, 3: 60_000}
 _MOST_ON_SURFACE = 40_000
 _BYTES_OF_POINT = {1: 14, 2: 20, 3: 64}  # its place and its share of the cells
-_FEWEST_FRAMES, _MOST_FRAMES, _MOST_BEATS = 25, 250, 8
+_FEWEST_FRAMES, _MOST_FRAMES, _MOST_WAVES = 25, 250, 8
 _MOST_MARKS, _MOST_ON_PATHS = 100, 30_000
 _MOST_ON_TRACE, _MOST_TRACED = 2000, 4
 
@@ -48,12 +48,12 @@ class Viewer:
             "traces": self._traces(),
             "marks": {kind: self._marks(kind) for kind in ("probes", "electrodes")},
         }
-        beats = range(min(len(maps.times), _MOST_BEATS) if maps else 0)
-        if maps and len(maps.times) > len(beats):
-            self.omissions.append(f"It shows the maps of {len(beats)} of {len(maps.times)} beats.")
+        waves = range(min(len(maps.times), _MOST_WAVES) if maps else 0)
+        if maps and len(maps.times) > len(waves):
+            self.omissions.append(f"It shows the maps of {len(waves)} of {len(maps.times)} waves.")
         on_paths = 3 * 4 * 2 * _MOST_ON_PATHS
         room = 0.97 * 3 / 4 * (size - len(str(self.content))) - on_paths
-        of_frame, of_maps = 2 * len(results.names), 2 * len(MAPS) * len(beats)
+        of_frame, of_maps = 2 * len(results.names), 2 * len(MAPS) * len(waves)
 
         dimension, fewest = frames.dimension, min(_FEWEST_FRAMES, len(frames.times))
         fixed = _BYTES_OF_POINT[dimension] + of_maps
@@ -76,7 +76,7 @@ class Viewer:
             "cells": _text(mesh.cells),
             "skin": _text(mesh.skin),
             "times": times.tolist(),
-            "layers": fields + [self._map(name, beats) for name in MAPS if beats],
+            "layers": fields + [self._map(name, waves) for name in MAPS if waves],
             "paths": self._paths(times),
         }
 
@@ -93,11 +93,11 @@ class Viewer:
             "frames": [_packed(row) for row in values],
         }
 
-    def _map(self, name: str, beats: range) -> dict[str, Any]:
+    def _map(self, name: str, waves: range) -> dict[str, Any]:
         maps = self._results.maps
         assert maps is not None
         ranges, frames = [], []
-        for nodal in maps.series(name, beats):
+        for nodal in maps.series(name, waves):
             ranges.append(limits := limits_of_map(name, nodal))
             # Nearly infinite speeds would leave no bits for the others.
             ceiling = limits[1] + 20 * (limits[1] - limits[0])

@@ -17,7 +17,7 @@ function startViewer() {
   byId("viewer").hidden = byId("last").hidden = false;
   byId("last").append(byId("still"));
   const draw = [graph, plane, space][content.dimension - 1](picture);
-  let frame = content.layers[0].opening, beat = 0;
+  let frame = content.layers[0].opening, wave = 0;
   let timer = null, isDrawing = false, isStale = false, isHeld = false;
   const layer = () => content.layers[byId("layer").selectedIndex];
 
@@ -30,17 +30,17 @@ function startViewer() {
 
   function view() {
     const { label, isMap, frames, limits, ranges, intervals } = layer();
-    const own = isMap ? { limits: ranges[beat], interval: intervals[beat], frame: last } : { limits, frame };
-    const values = unpacked(frames[isMap ? beat : frame]);
+    const own = isMap ? { limits: ranges[wave], interval: intervals[wave], frame: last } : { limits, frame };
+    const values = unpacked(frames[isMap ? wave : frame]);
     return { label, values, cut: chosenCut(), isClear: byId("clear").checked, ...own };
   }
 
   function showControls() {
     const { isMap, frames } = layer(), cut = chosenCut();
     slider.max = frames.length - 1;
-    slider.value = isMap ? beat : frame;
+    slider.value = isMap ? wave : frame;
     slider.disabled = play.disabled = frames.length < 2;
-    byId("moment").value = isMap ? `beat ${beat}` : `t = ${rounded(content.times[frame])} ${content.timeUnit}`;
+    byId("moment").value = isMap ? `wave ${wave}` : `t = ${rounded(content.times[frame])} ${content.timeUnit}`;
     byId("plane").value = cut ? `${"xyz"[cut.axis]} = ${Number(cut.position.toPrecision(3))}` : "";
     byId("position").disabled = byId("flip").disabled = !cut;
   }
@@ -62,7 +62,7 @@ function startViewer() {
   }
 
   function moveTo(index) {
-    if (layer().isMap) beat = index;
+    if (layer().isMap) wave = index;
     else frame = index;
     update();
   }
