@@ -20,16 +20,19 @@ class Pointwise:
             self._functions.write("formulas", inputs, outputs),
             kernel_source("pointwise.c"),
         ]
-        self._library = compiler.kernel("\n".join(source))
+        self.library = compiler.kernel("\n".join(source))
+
+    def constants(self, parameters: Parameters) -> np.ndarray:
+        return self._functions.constants(parameters)
 
     def given(self, parameters: Parameters) -> Function:
         """The equal of `Routine.interpreted`."""
-        constants = self._functions.constants(parameters)
+        constants = self.constants(parameters)
 
         def evaluate(inputs: np.ndarray) -> np.ndarray:
             inputs = np.ascontiguousarray(inputs, float)
             outputs = np.empty((self._outputs, inputs.shape[1]))
-            self._library.evaluate_formulas(inputs.shape[1], constants, inputs, outputs)
+            self.library.evaluate_formulas(inputs.shape[1], constants, inputs, outputs)
             return outputs
 
         return evaluate

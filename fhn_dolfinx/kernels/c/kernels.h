@@ -62,6 +62,17 @@ void evaluate_columns(long size, const double *constants, const double *voltages
 /* pointwise.c */
 void evaluate_formulas(long size, const double *constants, const double *inputs, double *outputs);
 
+/* rosenbrock.c: the ODEs of one cell. Both functions are an `evaluate_formulas`. */
+struct ode {
+  long fields;
+  void (*rates)(long, const double *, const double *, double *); /* of the fields and the time */
+  void (*drive)(long, const double *, const double *, double *); /* of the time */
+  const double *rate_constants, *drive_constants;
+  const double *small; /* of each field: the size below which its tolerance is absolute */
+  double tolerance, least, longest; /* the last two are steps */
+};
+long follow_cell(const struct ode *o, double end, long room, double *course, double *work);
+
 /* cable.c */
 void run_cable(void (*kinetics)(struct step *), struct step *s, long fields, long band,
                const double *mass, const double *stiffness, const double *diffusion, long steps,
