@@ -20,6 +20,7 @@ from .errors import InputError, located, warn
 from .geometry.building import build_domain, own_domain
 from .geometry.domain import Domain
 from .parallel import on_root
+from .planning.paced_tissue import paced_state
 from .planning.planner import Planner
 from .planning.watch import Watch
 from .process.clock import Clock
@@ -32,7 +33,7 @@ from .storage.checkpoints import stored_fields
 from .storage.choices import stored_choices
 from .system.building import build_system
 from .system.changes import changed_state
-from .system.initial import initial_state, state_from_nearest_starts
+from .system.initial import initial_state
 
 
 def communicator(mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm | None) -> MPI.Comm:
@@ -112,8 +113,7 @@ class Problem:
         self.tissue = Tissue(case, equations, domain, sources)
         self.settings, self.plan = planner.choose_rest(self.tissue)
         self.space = Discretisation(domain, self.settings, self.clock)
-        is_paced = case.model.prepace and not continued
-        self._starts = planner.paced_starts(self.tissue) if is_paced else []
+        self._is_paced = bool(case.model.prepace and not continued)
 
     def _domain(self, equations: Equations, planner: Planner, sources: Sources) -> Domain:
         case = self.case
@@ -134,8 +134,10 @@ class Problem:
         stored = stored_fields(Path(case.initial.run), self.space) if case.initial else {}
         with self.clock("stepping"):
             self.system = build_system(FormContext(case, self.settings, self.space, tissue))
-            if self._starts:
-                paced = state_from_nearest_starts(self.space, tissue, self._starts)
+            if self._is_paced:
+                with self.clock("planning"):
+                    speed = self.plan.front and self.plan.front["speed"]
+                    paced = paced_state(case, self.space, tissue, speed or None)
                 stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)
             self.driver = Driver(case, self.system, state)

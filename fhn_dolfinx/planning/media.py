@@ -22,15 +22,12 @@ def media_of(equations: Equations, survey: Survey) -> list[Medium]:
     """The kinds of tissue that conduct. A smooth change is represented by its extremes."""
     traces = np.array([np.einsum("cii->c", tensor) for tensor in survey.diffusion.values()])
     if not traces.any():
-        return kinds_of(equations, survey, _MOST_MEDIA, _GAP)
+        return _clusters(
+            equations, survey, [], np.ones(len(survey.weights), bool), _MOST_MEDIA, _GAP
+        )
     conducting = traces.max(axis=0) > 0
     shares = list(traces / np.where(conducting, traces.max(axis=0), 1))
     return _clusters(equations, survey, shares, conducting, _MOST_MEDIA, _GAP)
-
-
-def kinds_of(equations: Equations, survey: Survey, most: int, gap: float) -> list[Medium]:
-    """By the kinetics alone. Parameters that differ by less than `gap` of their span are alike."""
-    return _clusters(equations, survey, [], np.ones(len(survey.weights), bool), most, gap)
 
 
 def _clusters(

@@ -17,7 +17,6 @@ from ..model.node_equations import Groups
 from ..parallel import on_root
 from ..process.clock import Clock
 from ..space.tissue import Tissue
-from ..system.initial import Start
 from . import box, elements, steps
 from .beat import Beat, beat_of, groups_of
 from .cell import Cell
@@ -25,7 +24,6 @@ from .demand import Demand
 from .features import Feature, features_of
 from .media import media_of
 from .memory import MemoryLimit
-from .pacing import paced_starts
 from .plan import Plan
 from .survey import TENSOR_CELLS, Survey, survey_of, survey_of_box
 
@@ -74,11 +72,6 @@ class Planner:
         self.take(choices)
         self.case.accuracy = plan.accuracy  # so that it is recorded, given or not
         return settings, plan
-
-    def paced_starts(self, tissue: Tissue) -> list[Start]:
-        with self._clock("planning"):
-            arguments = self.case, self._equations, survey_of(tissue)
-            return on_root(self._comm, lambda: paced_starts(*arguments, self._cell))
 
     def take(self, choices: Choices) -> None:
         """Those for keys that are still open."""

@@ -1,46 +1,16 @@
 """The first state: the L² projection of the initial data."""
 
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Mapping
 
 import numpy as np
-import sympy
 
 from ..case.rest import rest_state
 from ..geometry import shapes
 from ..parallel import collectively
-from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue, Values
 from ..space.unknown import Unknown
 from .projection import project, project_constant, project_values
 from .system import System
-
-
-class Start(NamedTuple):
-    """The state of tissue whose parameters and coordinates are nearest to these."""
-
-    values: Mapping[sympy.Symbol, float]
-    state: np.ndarray
-
-
-def state_from_nearest_starts(
-    space: Discretisation, tissue: Tissue, starts: Sequence[Start]
-) -> np.ndarray:
-    """Averaged at each node, since a projection would take a gate beyond 0 or 1."""
-    rates = (formula.expression for formula in tissue.equations.reaction.values())
-    used = sorted(tissue.varying & set().union(*(rate.free_symbols for rate in rates)), key=str)
-    table = np.array([[start.values[symbol] for symbol in used] for start in starts])
-    spans, domain = np.ptp(table, axis=0), space.domain
-    kinds = np.zeros(domain.owned_cells, int)
-    with collectively(space.comm):
-        for cells in domain.chunks(len(starts)) if spans.any() else ():
-            values = tissue.values(domain.centre, cells)
-            own = np.stack([values[symbol] for symbol in used], axis=-1)
-            kinds[cells] = (
-                (np.abs(own - table) / np.where(spans > 0, spans, np.inf)).sum(2).argmin(1)
-            )
-    counts = np.array([space.summed((kinds == kind)[:, None]) for kind in range(len(starts))])
-    return np.transpose([start.state for start in starts]) @ (counts / counts.sum(axis=0))
 
 
 def initial_state(system: System, tissue: Tissue, stored: Mapping[str, np.ndarray]) -> np.ndarray:
