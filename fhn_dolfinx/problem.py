@@ -23,6 +23,7 @@ from .geometry.domain import Domain
 from .observers.probes import interpolated
 from .parallel import on_root
 from .planning.finer import Choices, Outline, finer_settings
+from .planning.paced_tissue import paced_state
 from .planning.planner import Planner
 from .planning.resolution import HIGHEST_DEGREE
 from .planning.watch import Watch
@@ -36,7 +37,7 @@ from .storage.checkpoints import stored_fields
 from .storage.choices import stored_choices
 from .system.building import build_system
 from .system.changes import changed_state
-from .system.initial import initial_state, state_from_nearest_starts
+from .system.initial import initial_state
 
 
 def communicator(mesh: dolfinx.mesh.Mesh | None, comm: MPI.Comm | None) -> MPI.Comm:
@@ -128,8 +129,7 @@ class Problem:
         self.tissue = Tissue(case, equations, domain, sources)
         self.settings, self.plan = planner.choose_rest(self.tissue)
         self.space = Discretisation(domain, self.settings, self.clock)
-        is_paced = case.model.prepace and not (continued or self._given_start)
-        self._starts = planner.paced_starts(self.tissue) if is_paced else []
+        self._is_paced = bool(case.model.prepace and not (continued or self._given_start))
 
     def _domain(self, equations: Equations, planner: Planner, sources: Sources) -> Domain:
         case = self.case
@@ -155,8 +155,10 @@ class Problem:
             stored = stored_fields(Path(case.initial.run), self.space)
         with self.clock("stepping"):
             self.system = build_system(FormContext(case, self.settings, self.space, tissue))
-            if self._starts:
-                paced = state_from_nearest_starts(self.space, tissue, self._starts)
+            if self._is_paced:
+                with self.clock("planning"):
+                    speed = self.plan.front and self.plan.front["speed"]
+                    paced = paced_state(case, self.space, tissue, speed or None)
                 stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)
             self.driver = Driver(case, self.system, state)

@@ -101,11 +101,13 @@ class _Cells:
         return self._tissue.evaluate(expression, Spots(points, np.zeros(len(points), int)))
 
     def halfway(self, profile: sympy.Expr) -> list[sympy.Expr]:
-        """The condition that a profile is nearer to its largest value, if it varies. Collective."""
-        low, high = self._bounds(profile, self._vertices)
-        low, high = -largest(self._domain.comm, -low), largest(self._domain.comm, high)
-        varies = _SLIGHT * max(high, -low) < high - low < np.inf
-        return [Less((low + high) / 2, profile)] if varies else []
+        """The condition that a profile is nearer to its largest value, if one cell spans that. Collective."""
+        comm, (lows, highs) = self._domain.comm, self._bounds(profile, self._vertices)
+        low, high = -largest(comm, -lows), largest(comm, highs)
+        if profile.is_polynomial() or not _SLIGHT * max(high, -low) < high - low < np.inf:
+            return []
+        is_steep = largest(comm, highs - lows) > (high - low) / 2
+        return [Less((low + high) / 2, profile)] if is_steep else []
 
     def thin(self, step: sympy.Expr, share: float) -> tuple[np.ndarray, np.ndarray]:
         """The cells with a feature that is thinner than twice this share of them; and where."""
