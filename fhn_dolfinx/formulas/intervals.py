@@ -34,6 +34,13 @@ def _integer_power(a: Interval, exponent: int) -> Interval:
     return _unless((exponent < 0) & (low < 0) & (high >= 0), _hull(low**exponent, high**exponent))
 
 
+def _power(a: Interval, b: Interval) -> Interval:
+    """Only a whole exponent, as in cos(t)^100, takes a negative base."""
+    if np.ndim(b[0]) == np.ndim(b[1]) == 0 and b[0] == b[1] and b[0] % 1 == 0:
+        return _integer_power(a, b[0])
+    return _hull(*(np.power(np.maximum(x, 0), y) for x in a for y in b))
+
+
 def _holds_multiple(a: Interval, offset: float, period: float) -> Any:
     return np.floor((a[1] - offset) / period) >= np.ceil((a[0] - offset) / period)
 
@@ -80,7 +87,7 @@ _INTERVALS: Operations = {
     "integer_power": _integer_power,
     "Add": lambda a, b: (a[0] + b[0], a[1] + b[1]),
     "Mul": lambda a, b: _hull(*(x * y for x in a for y in b)),
-    "Pow": lambda a, b: _hull(*(np.power(np.maximum(x, 0), y) for x in a for y in b)),
+    "Pow": _power,
     "Less": lambda a, b: (1.0 * (a[1] < b[0]), 1.0 * (a[0] < b[1])),
     "Equal": _equal,
     "Where": _where,

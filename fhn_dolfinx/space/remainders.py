@@ -1,11 +1,13 @@
-"""What the collocation rule misses of a source in the course of time: see `patches.py`."""
+"""What the collocation rule misses of a source or a flux as time goes on: see `patches.py`."""
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 import numpy as np
 import sympy
 
+from ..formulas.pulses import busy_times
 from ..formulas.sharing import Shared, operands, substituted
 from ..formulas.symbolic import T, Where, evaluate
 from .patches import Patches
@@ -21,19 +23,33 @@ type Products = list[tuple[sympy.Expr, sympy.Expr]]  # each of a factor in t and
 class Remainder:
     """Of an expression for `Tissue.evaluate`, which may use t too. It is all collective."""
 
-    def __init__(self, patches: Patches, source: sympy.Expr, start: float, duration: float) -> None:
-        self._patches, products = patches, _separated(source)
-        loads = [(in_time, patches.missed(in_space)[0]) for in_time, in_space in products or ()]
+    def __init__(
+        self,
+        patches: Patches,
+        source: sympy.Expr,
+        spans: Sequence[tuple[float, float]],
+        *,
+        is_all: bool = False,
+    ) -> None:
+        """It is tried between these pairs of times. If it `is_all`, no form has any of the load."""
+        self._load = patches.load if is_all else lambda shape: patches.missed(shape)[0]
+        products = _separated(source)
+        loads = [(in_time, self._load(in_space)) for in_time, in_space in products or ()]
         self._loads = [(in_time, load) for in_time, load in loads if load.any()]
-        times = start + duration * (np.arange(_TIMES) + 1 / 2) / _TIMES if products is None else ()
-        is_missed = any(patches.missed(at_time(source, t))[1] > _MISSED_IN_MOTION for t in times)
-        self._moving = source if is_missed else None
+        is_followed = products is None and (is_all or _is_missed(patches, source, spans))
+        self._moving = source if is_followed else None
 
     def add(self, out: np.ndarray, scale: float, t: float) -> None:
         for in_time, load in self._loads:
             out += scale * evaluate(in_time, {T: t}) * load
         if self._moving is not None:
-            out += scale * self._patches.missed(at_time(self._moving, t))[0]
+            out += scale * self._load(at_time(self._moving, t))
+
+
+def _is_missed(patches: Patches, source: sympy.Expr, spans: Sequence[tuple[float, float]]) -> bool:
+    box = patches.ranges(source)
+    times = (t for span in spans for t in busy_times(source, box, *span, _TIMES))
+    return any(patches.missed(at_time(source, t))[1] > _MISSED_IN_MOTION for t in times)
 
 
 def at_time(expression: sympy.Expr, t: float) -> sympy.Expr:

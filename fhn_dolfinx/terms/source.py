@@ -39,7 +39,8 @@ class Source(Term):
         #: Each with its field, and the index of its stimulus if it has one.
         self._remainders: list[tuple[str, int | None, Remainder]] = []
         for field, source in () if case.model.manufactured else equations.source.items():
-            remainder = Remainder(self._patches, tissue.in_coordinates(source), 0, case.time.end)
+            whole = tissue.in_coordinates(source)
+            remainder = Remainder(self._patches, whole, [(0.0, case.time.end)])
             self._remainders.append((field, None, remainder))
         for index, stimulus in enumerate(case.stimulus):
             field, amplitude = str(stimulus.field), equations.amplitudes[index]
@@ -50,7 +51,10 @@ class Source(Term):
             pulse = Where(self._switches[index] * mask, amplitude.expression, 0)
             self._rates[field] = Formula(before.key, before.expression + pulse)
             whole = Where(place, tissue.in_coordinates(amplitude), 0)
-            remainder = Remainder(self._patches, whole, stimulus.start, stimulus.duration)
+            spans = [(stimulus.start, stimulus.start + stimulus.duration)]
+            if stimulus.period and stimulus.start < case.time.end:
+                spans.append((stimulus.start, case.time.end))
+            remainder = Remainder(self._patches, whole, spans)
             self._remainders.append((field, index, remainder))
         super().__init__(context, *self._rates)
         self.uses_time = any(T in rate.expression.free_symbols for rate in self._rates.values())
