@@ -13,7 +13,7 @@ from .blow_up import cause_with_adaptive_steps, remedy_for_fixed_steps
 from .control.adaptive import AdaptiveSteps
 from .control.controller import Arrays, Controller
 from .control.fixed import FixedSteps
-from .grids import same_time, segments
+from .grids import Segment, same_time
 from .history import History
 from .multirate.windows import WindowedSteps
 from .schemes.bdf import Bdf
@@ -22,16 +22,17 @@ from .schemes.scheme import Scheme
 from .schemes.stabilised import Stabilised
 from .stability import check_leapfrog
 from .step import Step
+from .timeline import Timeline
 
 SCHEMES = {"leapfrog": Leapfrog, "stabilised": Stabilised}  # besides bdf, which takes an order
 _FEWEST_UNKNOWNS = 40_000  # with fewer, making windows costs more than they save
 
 
-def _controller_of(scheme: Scheme) -> Controller:
+def _controller_of(scheme: Scheme, timeline: Timeline) -> Controller:
     system, settings = scheme.system, scheme.system.settings
     if not (isinstance(scheme, Bdf) and settings.tolerance):
         return FixedSteps(scheme)
-    adaptive = AdaptiveSteps(scheme, unsteady=system.context.equations.forced_in_time())
+    adaptive = AdaptiveSteps(scheme, timeline)
     is_large = system.space.global_size * len(system.unknowns) >= _FEWEST_UNKNOWNS
     if settings.has_pushed_fronts and is_large and scheme.order > 1 and system.can_be_restricted:
         return WindowedSteps(scheme, adaptive)
@@ -42,12 +43,14 @@ class Driver:
     def __init__(self, case: Case, system: System, state: np.ndarray) -> None:
         self._case, self._system, settings = case, system, system.settings
         bdf = Bdf(system, settings.order, settings.damping or 0.0) if settings.order else None
-        scheme = bdf or SCHEMES[settings.method](system)
-        self.controller = _controller_of(scheme)
+        self._scheme = scheme = bdf or SCHEMES[settings.method](system)
+        self._timeline = Timeline(system.context)
+        self.controller = _controller_of(scheme, self._timeline)
         self.history = History(state.shape, scheme.order + 1)
         self.t, self.steps = 0.0, 0
         self.start_again(state)
-        fixed = self.planned_steps()
+        if fixed := self.planned_steps():
+            self._timeline.check_fixed_steps(lambda segment: self._fixed_steps(segment)[1])
         if fixed and settings.method == "leapfrog" and not settings.allow_unstable:
             check_leapfrog(system, fixed[1])
 
@@ -55,19 +58,22 @@ class Driver:
         """The number of steps and the longest, if they are fixed."""
         if not isinstance(self.controller, FixedSteps):
             return None
-        count, longest = 0, 0.0
-        for segment in segments(self._case.stimulus, self._case.time.end):
-            grid = self.controller.grid(segment.start, segment.end)
-            count, longest = count + grid.count, max(longest, grid.size(grid.count - 1))
-        return count, longest
+        counts, sizes = zip(*map(self._fixed_steps, self._timeline.segments()), strict=True)
+        return sum(counts), max(sizes)
+
+    def _fixed_steps(self, segment: Segment) -> tuple[int, float]:
+        assert isinstance(self.controller, FixedSteps)
+        grid = self.controller.grid(segment.start, segment.end)
+        return grid.count, grid.size(grid.count - 1)
 
     def run(self) -> Generator[Step]:
         try:
-            for segment in segments(self._case.stimulus, self._case.time.end):
+            for segment in self._timeline.segments():
                 if segment.end < self.t or same_time(segment.end, self.t):
                     continue
+                self._scheme.segment = segment
                 if same_time(segment.start, self.t):
-                    self.history.forget()
+                    self._scheme.enter(self.history)
                 self._system.loads.switch(segment.active)
                 for step in self.controller.cross(segment, self.t, self.history):
                     self.t, self.steps = step.t, self.steps + 1

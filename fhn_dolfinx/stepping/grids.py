@@ -1,4 +1,4 @@
-"""Time is cut into segments at the edges of stimuli, and segments into steps."""
+"""Time is cut into segments where a stimulus or a formula jumps, and segments into steps."""
 
 import bisect
 import math
@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from ..case.schema import Stimulus
 from ..case.settings import Settings
+from ..formulas.pulses import CLOSE
 
 SLACK = 1e-9  # of a step: more than the rounding of a sum of steps, which must not add one
 ULPS = 4  # of a time: what rounding makes of a sum, a product and their difference
@@ -19,23 +20,41 @@ def same_time(a: float, b: float) -> bool:
 
 @dataclass(frozen=True)
 class Segment:
-    """A stretch of time in which no stimulus switches."""
+    """A stretch of time in which no stimulus switches, and no formula of t jumps."""
 
     start: float
     end: float
     active: tuple[bool, ...]
+    margin: float = 0.0
+
+    def inside(self, t: float) -> float:
+        """The time for the formulas. At either end, it lies on this segment's side of a jump."""
+        return min(max(t, self.start + self.margin), self.end - self.margin) if self.margin else t
 
 
-def _pulses(stimulus: Stimulus, end: float) -> list[float]:
+def pulses_of(stimulus: Stimulus, end: float) -> list[float]:
     if stimulus.period is None:
         return [stimulus.start]
     count = min(math.ceil((end - stimulus.start) / stimulus.period), stimulus.count or math.inf)
     return [stimulus.start + index * stimulus.period for index in range(int(count))]
 
 
-def segments(stimuli: Sequence[Stimulus], end: float) -> Iterator[Segment]:
-    trains = [(_pulses(stimulus, end), stimulus.duration) for stimulus in stimuli]
+def _apart(jumps: Sequence[float], edges: list[float]) -> Iterator[float]:
+    """Those that are not just another rounding of an earlier one, or of one of the sorted edges."""
+    gap, last = CLOSE * edges[-1], 0.0
+    for t in sorted(jumps):
+        if t > last + gap and bisect.bisect(edges, t - gap) == bisect.bisect(edges, t + gap):
+            yield (last := t)
+
+
+def segments(
+    stimuli: Sequence[Stimulus], end: float, jumps: Sequence[float] | None = None
+) -> Iterator[Segment]:
+    """`jumps` is None if no formula has a condition in t. If one has, it may jump at any edge."""
+    trains = [(pulses_of(stimulus, end), stimulus.duration) for stimulus in stimuli]
     edges = {t + lag for starts, duration in trains for t in starts for lag in (0, duration)}
+    if jumps:
+        edges.update(_apart(jumps, [*sorted(t for t in edges if t < end), end]))
     start = 0.0
     for stop in [*sorted(t for t in edges if t < end and not same_time(t, end)), end]:
         if not same_time(start, stop):
@@ -44,7 +63,9 @@ def segments(stimuli: Sequence[Stimulus], end: float) -> Iterator[Segment]:
                 (begun := bisect.bisect(starts, middle)) > 0 and middle < starts[begun - 1] + length
                 for starts, length in trains
             )
-            yield Segment(start, stop, active)
+            # A kernel rounds a condition in its own way, so it may jump a little off the edge.
+            margin = min(max(SLACK * (stop - start), 2 * CLOSE * end), (stop - start) / 4)
+            yield Segment(start, stop, active, 0.0 if jumps is None else margin)
             start = stop
 
 

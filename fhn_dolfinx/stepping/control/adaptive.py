@@ -13,6 +13,7 @@ from ..grids import SLACK, ULPS, Segment
 from ..history import History
 from ..schemes.bdf import Bdf
 from ..step import Step
+from ..timeline import Timeline
 from .cell_error_norm import CellErrorNorm
 from .controller import Controller, Stateful
 from .error_norm import ErrorNorm
@@ -24,7 +25,7 @@ _MOST_GROWTH, _MOST_SHRINKING = {1: 10.0, 2: 4.0, 3: 2.5, 4: 2.0, 5: 1.6}, 0.2
 _FIRST_SHRINKING = 1e-4  # a first step is a guess, and has no history to be spoilt
 _RUNGS = 8  # steps change by powers of 2^(1/8), so that rounding on other ranks does not count
 _FEWEST_STEPS = 8  # in a segment: enough to reach the highest order
-_FEWEST_UNSTEADY_STEPS = 100  # in a run, since a formula in t can switch on unannounced
+_FEWEST_BLIND_STEPS = 100  # in a run, if the fields decide when a formula in t switches on
 _SHORTEST = 1e-60  # of a segment: only at t = 0 does the rounding of the time allow less
 # F′ costs about a step. It is looked at again after so many, or when the step has changed so much.
 _REVIEW_STEPS, _REVIEW_RATIO = 60, 1.3
@@ -51,15 +52,14 @@ class AdaptiveState:
 class AdaptiveSteps(Controller):
     """A step is held for order + 1 steps or more: BDF stays stable, and a factorisation serves."""
 
-    def __init__(self, scheme: Bdf, *, unsteady: bool) -> None:
-        """`unsteady` says whether a formula in t drives the fields."""
+    def __init__(self, scheme: Bdf, timeline: Timeline) -> None:
         system, settings = scheme.system, scheme.system.settings
-        self._scheme, self.state = scheme, AdaptiveState()
+        self._scheme, self.timeline, self.state = scheme, timeline, AdaptiveState()
         self.longest = settings.max_step or (
-            settings.end / _FEWEST_UNSTEADY_STEPS if unsteady else math.inf
+            settings.end / _FEWEST_BLIND_STEPS if timeline.follows_fields else math.inf
         )
         kind = ErrorNorm if system.kinetics.sizes is None else CellErrorNorm
-        self.norm = kind(system, unsteady=unsteady)
+        self.norm = kind(system, unsteady=system.context.equations.forced_in_time())
 
     def parts(self) -> dict[str, Stateful]:
         return {"adaptive": self, "norm": self.norm}
@@ -75,7 +75,9 @@ class AdaptiveSteps(Controller):
         """Get ready for a segment, or for the rest of one."""
         if len(history) == 1:
             longest = min((end - t) / _FEWEST_STEPS, self.longest)
-            self.state = AdaptiveState(self.norm.first_step(history[0], t, longest))
+            now = self._scheme.segment.inside(t)
+            self.norm.expect(history[0], now, self.timeline.crests(t, end))
+            self.state = AdaptiveState(self.norm.first_step(history[0], now, longest))
         if not self.state.reviewed_size:
             self._review(history[0], t, self.state.size)
 
@@ -83,6 +85,8 @@ class AdaptiveSteps(Controller):
         """The next one that is accepted. On a restricted system, looks at F′ are put off."""
         own, norm, remaining = self.state, self.norm, end - t
         is_whole = system is self._scheme.system
+        if (longest := self.timeline.longest_step(t, own.size)) < own.size:
+            own.size *= _on_ladder(longest / own.size)
         for failures in itertools.count(1):
             size, order = own.size, own.order
             if remaining < 2 * size:  # no sliver at the end
@@ -118,7 +122,7 @@ class AdaptiveSteps(Controller):
             self._review(state, t, size)
 
     def _review(self, state: np.ndarray, t: float, size: float) -> None:
-        self.norm.review(state, t, size)
+        self.norm.review(state, self._scheme.segment.inside(t), size)
         self.state.reviewed_size, self.state.unreviewed = size, 0
 
     def _reject(self, size: float, error: float, order: int, failures: int) -> None:

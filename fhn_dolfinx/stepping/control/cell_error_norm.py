@@ -35,6 +35,9 @@ class CellErrorNorm(ErrorNorm):
         self._sizes, self._voltage = np.array(system.kinetics.sizes), system.context.rows[VOLTAGE]
         system.kinetics.needs_errors = True
 
+    def expect(self, state: np.ndarray, t: float, crests: list[float]) -> None:
+        pass
+
     def first_step(self, state: np.ndarray, t: float, longest: float) -> float:
         if not self.state.lowest:
             self.measure(self._system, state, state, longest)

@@ -39,6 +39,9 @@ class NormState:
     highest: list[float] = field(default_factory=list)
     movements: list[float] = field(default_factory=list)
     noise: list[float] = field(default_factory=list)
+    #: For each field: how much the formulas in t will add to its rate, and to its boundary values.
+    coming_rates: list[float] = field(default_factory=list)
+    coming_values: list[float] = field(default_factory=list)
     longest_step: float = 0.0  # in this segment
     recent_step: float = 0.0
     time_scale: float = 0.0  # the shortest, of the kinetics and of diffusion between two nodes
@@ -66,6 +69,29 @@ class ErrorNorm:
         self._diffuses = [unknown.diffuses for unknown in system.unknowns]
         self._allowance: JumpAllowance | None = None
         self._noise = np.zeros(1)
+
+    def expect(self, state: np.ndarray, t: float, crests: list[float]) -> None:
+        """Note how the formulas will drive the fields at these later times.
+
+        The far tail of a pulse is below the rounding of what the pulse will do. A field at 0 would
+        otherwise follow it through hundreds of powers of ten.
+        """
+        system, sizes = self._system, np.zeros((2, len(state)))
+
+        def drives(t: float) -> np.ndarray:
+            system.loads.add_reactions(load := system.vector(), 1 / system.space.unit, t, state)
+            system.loads.add_sources(load, 1 / system.space.unit, t)
+            for row in load:
+                system.space.halo.combine(row)
+            system.impose(given := system.vector(), t)
+            is_nodal = [[role.has_nodal_rate] for role in system.roles]
+            return np.array([load + np.where(is_nodal, system.kinetics.rates(t, state), 0), given])
+
+        now = drives(t) if crests else 0
+        for crest in crests:
+            changes = np.nan_to_num(drives(crest) - now, nan=0, posinf=0, neginf=0)
+            sizes = np.maximum(sizes, [system.norms.peaks(change) for change in changes])
+        self.state.coming_rates, self.state.coming_values = sizes.tolist()
 
     def first_step(self, state: np.ndarray, t: float, longest: float) -> float:
         """Of a segment, whose steps are no longer than `longest`."""
@@ -163,6 +189,9 @@ class ErrorNorm:
         own.time_scale = max(1 / max(fastest, 1 / longest), TICKS * math.ulp(t) / self._tolerance)
         own.gain_rate, own.exchange_rate = (x / size for x in self._gains(jacobians, size))
         peaks = np.maximum(own.highest, np.negative(own.lowest))
+        if own.coming_rates:
+            coming = np.multiply(own.coming_rates, own.time_scale) + own.coming_values
+            peaks = np.maximum(peaks, coming)
         own.noise = (ROUNDING * sample.scales(jacobians, size, peaks)).tolist()
 
     def _gains(self, jacobians: np.ndarray, size: float) -> tuple[float, float]:

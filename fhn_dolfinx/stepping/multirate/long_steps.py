@@ -90,7 +90,7 @@ class LongSteps:
     ) -> tuple[Step, Window] | None:
         """Into the history's spare slot. None if a window does not pay."""
         order = min(self.order, len(history) - 1)
-        if (size := self._size(end - t)) is None:
+        if (size := self._size(t, end - t)) is None:
             return None
         rough = self._rough(history, size, order)
         share = self.share(int((rough < self._system.space.owned).sum()))
@@ -106,9 +106,10 @@ class LongSteps:
         window = self._window(step, core)
         return (step, window) if self.share(window.owned) <= _LARGEST_SHARE else None
 
-    def _size(self, remaining: float) -> float | None:
+    def _size(self, t: float, remaining: float) -> float | None:
         own, short, solver = self.state, self._control.state.size, self._system.solver
         longest = min(own.size, own.longest, self._control.longest, solver.largest_c_in_windows())
+        longest = self._control.timeline.longest_step(t, longest)
         ratio = math.floor(min(longest, remaining) / short + SLACK)
         if ratio < _LEAST_RATIO:
             return None

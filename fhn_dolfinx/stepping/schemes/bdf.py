@@ -47,8 +47,11 @@ class Bdf(Scheme):
     ) -> np.ndarray:
         """The state at `t`, in the history's spare slot. The system may be a restricted one."""
         c, rows = _formula(tuple(history.offsets[: order + 1]), size, order, self._damping)
-        state = history.spare()
-        system.correct(Corrector(c, t, history.newest(rows.shape[1]), rows, order, size), state)
+        state, segment = history.spare(), self.segment
+        if segment.margin:  # the kinetics must not find the segment's own jumps within the step
+            size = segment.inside(t) - segment.inside(t - size)
+        levels = history.newest(rows.shape[1])
+        system.correct(Corrector(c, segment.inside(t), levels, rows, order, size), state)
         return state
 
     def accept(self, history: History, state: np.ndarray, size: float) -> None:
@@ -67,7 +70,7 @@ class Bdf(Scheme):
 
         They converge to the polynomial that satisfies the equation at every new level.
         """
-        nodes = [0.0, *itertools.accumulate(sizes)]
+        nodes, times = [0.0, *itertools.accumulate(sizes)], [*map(self.segment.inside, times)]
         slopes = np.array([slope_weights(nodes, index) for index in range(1, len(nodes))])
         levels = np.repeat(history[0][None], len(nodes), axis=0)
         system, (gap, shifted, state) = self.system, np.empty((3, *history[0].shape))

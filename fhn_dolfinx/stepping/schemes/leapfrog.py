@@ -20,7 +20,7 @@ class Leapfrog(Scheme):
     def _predict(self, history: History, t: float, size: float, c: float = 0.0) -> np.ndarray:
         """M w = M (r² w⁻ − (r² − 1) wⁿ) + τ (1 + r) R(wⁿ), with c K (w − e) on the left too."""
         system, r = self.system, size / -history.offsets[1]
-        weight, now = size * (1 + r), t - size
+        weight, (now, t) = size * (1 + r), map(self.segment.inside, (t - size, t))
         extrapolated = history.combined([1 + r, -r])
         system.impose(state := extrapolated.copy(), t)
         massed = history.combined([1 - r * r, r * r]) - state
@@ -33,12 +33,13 @@ class Leapfrog(Scheme):
         """(M + ⅔τ K) w = M (4 w^½ − wⁿ)/3 + ⅔τ (2 F(w^½) − F(wⁿ) + S(t))"""
         system, c, state = self.system, 2 * size / 3, history.spare()
         gap, extrapolated = [-2 / 3, 2 / 3], [2, -1]  # their sum is (4 w^½ − wⁿ)/3
+        first, middle, t = map(self.segment.inside, (t - 2 * size, t - size, t))
         if system.is_nonlinear:
             weights = np.array([gap, extrapolated, extrapolated])
             system.correct(Corrector(c, t, history.newest(2), weights), state)
             return state
         state[:], massed = history.combined(extrapolated), history.combined(gap)
         system.impose(state, t, massed)
-        reactions = [(2 * c, t - size, history[0]), (-c, t - 2 * size, history[1])]
+        reactions = [(2 * c, middle, history[0]), (-c, first, history[1])]
         system.solve(c, t, system.residual(massed, c, state, reactions, [(c, t)]), state)
         return state

@@ -7,6 +7,7 @@ import numpy as np
 
 from ...errors import BlowUpError, RunError
 from ...system.system import System
+from ..grids import Segment
 from ..history import History
 
 # The start iterates until its change is this share of each field's size. Kinetics with a jump may
@@ -25,6 +26,17 @@ class Scheme(abc.ABC):
 
     def __init__(self, system: System) -> None:
         self.system = system
+        #: The present one. Formulas are evaluated at times `inside` it.
+        self.segment = Segment(0.0, system.settings.end, ())
+
+    def enter(self, history: History) -> None:
+        """Begin the segment. Where a boundary value jumps, the rest keeps its moments."""
+        history.forget()
+        system, state, t = self.system, history[0], self.segment.inside(self.segment.start)
+        if self.segment.margin and any(unknown.constraint for unknown in system.unknowns):
+            system.impose(state, t, gap := system.vector())
+            if system.norms.peaks(gap).any():
+                system.solve(0.0, t, system.residual(gap, 0.0, state, [], []), state)
 
     def start(self, history: History, times: list[float], sizes: list[float]) -> None:
         """From one level at times[0], solve  M (w − w⁰) = ½τ (R(w⁰) + R(w)).
@@ -32,7 +44,7 @@ class Scheme(abc.ABC):
         Of F′, the iteration takes what the corrector does, and each field's own decay. Anderson's
         mixing of the last iterates makes up for the rest.
         """
-        system, c, (before, t) = self.system, sizes[0] / 2, times
+        system, c, (before, t) = self.system, sizes[0] / 2, map(self.segment.inside, times)
         old, state = history[0], history[0].copy()
         known = system.residual(0 * old, c, old, [(c, before, old)], [(c, before), (c, t)]).copy()
         peaks = system.norms.peaks(old)
