@@ -43,8 +43,8 @@ class Places:
                 masks.append(domain.regions[self._find(part, known, "region")[1]])
         return self._union(place, masks, "cell's centre")
 
-    def facets(self, place: Place) -> np.ndarray:
-        """A mask over the facets. A condition selects those of the boundary that lie within it."""
+    def facets(self, place: Place, *, may_be_empty: bool = False) -> np.ndarray:
+        """A mask over the facets. A condition selects the outer ones whose vertices meet it."""
         domain = self._domain
         groups = self._groups(domain.dimension - 1)
         taken = {
@@ -74,6 +74,8 @@ class Places:
                     nodes = np.concatenate([group.vertices for group in own])
                     mask &= np.isin(domain.facet_vertices(domain.cell_nodes), nodes).all(axis=1)
             masks.append(mask)
+        if may_be_empty:
+            return np.logical_or.reduce(masks)
         return self._union(place, masks, "facet of the boundary")
 
     def touching(self, part: Part) -> np.ndarray:
