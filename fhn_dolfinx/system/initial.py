@@ -1,6 +1,7 @@
 """The first state: the L² projection of the initial data."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,10 @@ from ..case.rest import rest_state
 from ..geometry import shapes
 from ..parallel import collectively
 from ..space.discretisation import Discretisation
+from ..space.limiting import may_jump
 from ..space.tissue import Tissue, Values
 from ..space.unknown import Unknown
-from .projection import project, project_constant, project_values
+from .projection import project, project_constant, project_values, project_within_range
 from .system import System
 
 
@@ -62,16 +64,26 @@ def initial_state(system: System, tissue: Tissue, stored: Mapping[str, np.ndarra
 
 
 def _start_at_rest(system: System, tissue: Tissue, field: Unknown, out: np.ndarray) -> None:
-    equations, points = tissue.equations, tissue.sided(system.space.rule.points)
+    equations = tissue.equations
     varies = any(t.expression.free_symbols & tissue.varying for t in equations.reaction.values())
     if equations.is_cell_model or not varies:
         value = float(rest_state(equations, tissue.constants)[field.row])
         return project_constant(system, field, value, out)
 
-    def values(cells: slice) -> np.ndarray:
-        return rest_state(equations, tissue.values(points, cells))[field.row]
+    def values(reference: np.ndarray, cells: slice) -> np.ndarray:
+        return rest_state(equations, tissue.values(tissue.sided(reference), cells))[field.row]
 
-    return project_values(system, field, values, out)
+    if may_start_with_jump(tissue, field.name):
+        return project_within_range(system, field, values, out)
+    return project_values(system, field, partial(values, system.space.rule.points), out)
+
+
+def may_start_with_jump(tissue: Tissue, field: str) -> bool:
+    """Whether its initial data may jump in space, or else its rest."""
+    equations = tissue.equations
+    if given := (equations.exact | equations.initial).get(field):
+        return may_jump(tissue, given) or bool(equations.needed_by(given) & tissue.data.keys())
+    return not equations.is_cell_model and may_jump(tissue, *equations.reaction.values())
 
 
 def _check_rates(system: System, tissue: Tissue, state: np.ndarray) -> None:

@@ -150,7 +150,8 @@ def test_a_front_invades_an_unstable_state(changes, fisher_arrivals):
 
 @pytest.mark.filterwarnings("ignore:the (mesh|run) is")
 def test_a_blow_up_that_the_mesh_made_is_named_and_its_remedy_works(fisher_arrivals):
-    coarse = {"mesh.cells": 50, "space.degree": 4}
+    steep = "(1 - tanh(50*(x - 10)))/2"  # a true jump would be kept within its range
+    coarse = {"mesh.cells": 50, "space.degree": 4, "fields.u.initial": steep}
     cause = r"cannot take it below 0\. An overshoot .* space\.degree = 2 and mesh\.refine = 2"
     with pytest.raises(fhn.RunError, match=cause):
         run(FISHER, coarse)
