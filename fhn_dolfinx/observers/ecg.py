@@ -1,18 +1,21 @@
 """ecg.csv: the pseudo-ECG φ(p) = −∫ D grad u · grad(1/|x − p|) dx at each electrode p."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from ..case.schema import Boundary
 from ..errors import InputError, warn
-from ..geometry import shapes
-from ..geometry.domain import inverses, measures
 from ..geometry.location import locate
-from ..parallel import collectively
-from ..space.collocation import gauss
+from ..space.coverage import coverage
 from ..space.diffusivity import Diffusivity
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from ..storage.tables import row_text
+from .leads import Leads
 from .tables import TableSampler
+
+_OUTLET_RADII = 3.0  # of a cell: a projection is felt at the boundary from the next cell but one
 
 
 class Ecg(TableSampler):
@@ -25,39 +28,49 @@ class Ecg(TableSampler):
         field: str,
         electrodes: np.ndarray,
         every: float | None,
+        boundaries: Sequence[Boundary] = (),
     ) -> None:
         row = list(tissue.equations.fields).index(field)
         super().__init__(space.comm, ("t", "electrode", "potential"), every, [row])
         domain = space.domain
         if not tissue.equations.diffuses(field):
             raise InputError(f"output.electrodes: {field} does not diffuse, so there is no ECG.")
+        leads = Leads(space, Diffusivity(tissue, field))
+        is_thin, radii = domain.dimension < 3, np.array([leads.radius_near(x) for x in electrodes])
+        outlets = [x for x in boundaries if field in {*x.value, *x.flux, *x.robin}]
+        at_outlet = _near_outlets(tissue, outlets, electrodes, _OUTLET_RADII * radii * is_thin)
         in_plane = (electrodes == domain.offset)[:, domain.ambient_dimension :].all(axis=1)
-        if (touching := locate(domain, electrodes).inside & in_plane).any():
+        touching = locate(domain, electrodes).inside & in_plane
+        if (singular := touching & (at_outlet | (domain.dimension == 1))).any():
+            place = "a line" if domain.dimension == 1 else "a surface by a boundary condition"
             warn(
-                f"output.electrodes: electrode {touching.argmax()} lies in the tissue, where the "
-                "integral is singular and its value inaccurate. Move it a cell's size away."
+                f"output.electrodes: electrode {singular.argmax()} lies in the tissue, on {place}, "
+                "where the integral has no finite value. Move it off by any distance."
             )
-        self._leads = np.zeros((len(electrodes), space.size))
-        rule = gauss(domain.shape, 2 * space.degree + 4)
-        gradients = shapes.basis_gradients(space.element, rule.points)
-        with collectively(space.comm):
-            for cells in domain.chunks(len(rule.weights)):
-                jacobians = domain.jacobians(domain.centre if domain.affine else rule.points, cells)
-                varies = not Diffusivity(tissue, field).is_cellwise
-                diffusion = Diffusivity(tissue, field).tensor(
-                    rule.points if varies else domain.centre, cells
-                )
-                pull = inverses(jacobians) @ diffusion * measures(jacobians)[..., None, None]
-                points = domain.points(rule.points, cells)
-                for lead, electrode in zip(self._leads, electrodes, strict=True):
-                    away = points - electrode
-                    distance = np.maximum(np.linalg.norm(away, axis=-1), 1e-50)
-                    away *= (rule.weights / distance**3)[..., None]
-                    current = np.einsum("cqax,cqx->cqa", pull, away)
-                    parts = np.tensordot(current, gradients, ([2, 1], [0, 1]))
-                    np.add.at(lead, space.dofs[cells].ravel(), parts.ravel())
+        # A projection would spread the current through the boundary over a cell. Across a periodic
+        # seam, the distance from the electrode is not continuous.
+        is_projected = (radii > 0) & ~at_outlet & (is_thin and not domain.joined_faces)
+        self._order = np.argsort(np.argsort(is_projected, kind="stable"))
+        self._leads = (
+            leads.direct(electrodes[~is_projected]),
+            leads.projected(electrodes[is_projected]),
+        )
 
     def _record(self, t: float, state: np.ndarray) -> None:
-        potentials = self._comm.allreduce(self._leads @ state[0])
-        for electrode, potential in enumerate(potentials.tolist()):
+        potentials = self._comm.allreduce(np.concatenate([x @ state[0] for x in self._leads]))
+        for electrode, potential in enumerate(potentials[self._order].tolist()):
             self._table.add(row_text((t, electrode, potential)))
+
+
+def _near_outlets(
+    tissue: Tissue, outlets: Sequence[Boundary], electrodes: np.ndarray, reaches: np.ndarray
+) -> np.ndarray:
+    """Whether each is within its reach of a vertex of these parts of the boundary."""
+    domain, is_near = tissue.domain, np.zeros(len(electrodes), bool)
+    for outlet in outlets if reaches.any() else ():
+        facets = coverage(tissue, outlet.where, "outlet")
+        vertices = domain.facet_vertices(domain.node_coordinates(), facets.whole | facets.cut)
+        for index in np.flatnonzero(reaches):
+            distances = np.linalg.norm(vertices - electrodes[index], axis=-1)
+            is_near[index] |= (distances < reaches[index]).any()
+    return domain.comm.allreduce(is_near.astype(int)) > 0
