@@ -42,7 +42,7 @@ def observers_of(
     every, field = output.every or case.time.end / DEFAULT_FRAMES, main_field(case)
     saved = {name: names.index(name) for name in saved_fields(case)}
     observers: dict[str, Observer] = {
-        "fields": Fields(layout, saved, every, case.time.end),
+        "fields": Fields(layout, tissue, saved, every, case.time.end),
         "steps": StepLog(space.comm),
     }
     row, threshold = names.index(field), None
@@ -59,5 +59,7 @@ def observers_of(
         kind = Filaments if space.domain.dimension == 3 else Tips
         observers["tips"] = kind(space, names, output.tips, every)
     if len(points["electrodes"]):
-        observers["ecg"] = Ecg(space, tissue, field, points["electrodes"], output.probe_every)
+        observers["ecg"] = Ecg(
+            space, tissue, field, points["electrodes"], output.probe_every, case.boundary
+        )
     return observers

@@ -52,7 +52,7 @@ class FormContext:
     ) -> None:
         self.case, self.settings, self.space, self.tissue = case, settings, space, tissue
         self.equations, self.mesh = tissue.equations, space.domain.mesh
-        self.boundary = boundary_conditions(case, tissue)
+        self.boundary = boundary_conditions(case, space, tissue)
         self.rows = {name: row for row, name in enumerate(case.fields)}
         # DOLFINx tells the blocks of a matrix apart by their spaces.
         self.spaces = {name: space.function_space.clone() for name in case.fields}

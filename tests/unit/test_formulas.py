@@ -178,7 +178,7 @@ ROD = {
 
 @pytest.mark.parametrize(
     ("flux", "total"),
-    [("floor(t) == 1", 1), ("mod(floor(t), 2) == 0", 3), ("floor(t) >= 3", 3 + 1 / 64)],
+    [("floor(t) == 1", 1), ("mod(floor(t), 2) == 0", 3), ("floor(t) >= 3", 3)],
 )
 def test_a_floor_on_the_boundary_is_a_whole_number(flux, total):
     assert amount(ROD, {"boundary": [{"where": "x == 1", "flux": {"u": flux}}]}) == pytest.approx(
