@@ -10,9 +10,16 @@ from ..parallel import on_root
 from ..stepping.step import Step
 from ..storage.files import replace_file
 from ..storage.tables import row_text
-from .beats import Threshold
+from .beats import Beats, Threshold
 from .observer import Memory, Nodal, Observer
 from .probes import PointValues
+
+
+def update_at_probes(beats: Beats, probes: PointValues, row: int, step: Step) -> None:
+    def levels(chosen: np.ndarray) -> np.ndarray:
+        return probes.from_nodes(step.levels(row, probes.nodes[chosen]), chosen)
+
+    beats.update(step, probes.from_nodes(step.state_at(step.t, [row], probes.nodes)[0]), levels)
 
 
 class Activations(Observer):
@@ -33,14 +40,7 @@ class Activations(Observer):
         self.save()
 
     def observe(self, step: Step) -> None:
-        probes, row = self._probes, self._row
-
-        def levels(chosen: np.ndarray) -> np.ndarray:
-            return probes.from_nodes(step.levels(row, probes.nodes[chosen]), chosen)
-
-        self._beats.update(
-            step, probes.from_nodes(step.state_at(step.t, [row], probes.nodes)[0]), levels
-        )
+        update_at_probes(self._beats, self._probes, self._row, step)
 
     def save(self) -> tuple[Memory, Nodal]:
         self._beats.extend(self._comm.allreduce(len(self._beats.times), op=MPI.MAX))

@@ -17,12 +17,12 @@ from ..formulas.sharing import substituted
 from ..formulas.symbolic import COORDINATES, Equal, Less, switches
 from ..geometry.level_sets import LevelSet
 from ..geometry.places import parts_of
+from ..space.coverage import SIDE_TOLERANCE
 
 # By dimension: the most planes of one condition. With more, the cells would not fit in the memory.
 _MOST_PLANES = {1: 5000, 2: 200, 3: 30}
-# A jump this near a face, as a share of the box, only serves to select it, as in "x < 1e-9". In a
-# boundary's place, people allow more.
-_ON_FACE, _ON_FACE_OF_PLACE = 1e-8, 1e-2
+# A jump this near a face, as a share of the box, only serves to select it, as in "x < 1e-9".
+_ON_FACE = 1e-8
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def interfaces_of(case: Case, equations: Equations, corners: np.ndarray) -> Inte
         faces[axis].append(end)
         for switch in search.switches(expressions):
             with contextlib.suppress(TooManyJumps):
-                search.add(switch, _ON_FACE_OF_PLACE)
+                search.add(switch, SIDE_TOLERANCE)
     inner = [
         distinct(np.array(x), size) for x, size in zip(search.planes, search.sizes, strict=True)
     ]

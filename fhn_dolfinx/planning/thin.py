@@ -101,7 +101,7 @@ class _Cells:
         return self._tissue.evaluate(expression, Spots(points, np.zeros(len(points), int)))
 
     def halfway(self, profile: sympy.Expr) -> list[sympy.Expr]:
-        """The condition that a profile is nearer to its largest value, if one cell spans that. Collective."""
+        """The condition that it is above the middle of its range, if it is steep. Collective."""
         comm, (lows, highs) = self._domain.comm, self._bounds(profile, self._vertices)
         low, high = -largest(comm, -lows), largest(comm, highs)
         if profile.is_polynomial() or not _SLIGHT * max(high, -low) < high - low < np.inf:

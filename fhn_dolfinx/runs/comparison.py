@@ -57,7 +57,7 @@ def differences(
             run.traces[:, row], finer.traces[:, row], run.times, background, size, course
         )
         found.append(Difference(error, f"{name} at the probes", course.end))
-    error = _of_traces(run.ecg[:, 0], finer.ecg[:, 0], run.times, 0, 0, course)
+    error = _of_traces(run.ecg, finer.ecg, run.times, 0, 0, course)
     return [*found, Difference(error, "the ECG", course.end)]
 
 

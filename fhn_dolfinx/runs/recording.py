@@ -7,6 +7,7 @@ import numpy as np
 from ..case.rules import main_field, saved_fields
 from ..geometry import shapes
 from ..geometry.domain import measures
+from ..observers.activation import update_at_probes
 from ..observers.ecg import Ecg
 from ..observers.observer import Schedule
 from ..observers.probes import PointValues
@@ -37,7 +38,7 @@ class Measures(NamedTuple):
     rates: np.ndarray  # the same of the time derivative
     times: np.ndarray
     traces: np.ndarray  # (times, saved fields, probes)
-    ecg: np.ndarray  # (times, 1, electrodes)
+    ecg: np.ndarray  # (times, electrodes)
     beats: np.ndarray  # (beats, activation and recovery, probes), with NaN for none
 
 
@@ -77,11 +78,10 @@ class Recording:
         self._rows = [names.index(name) for name in saved_fields(case)]
         self._row, state = names.index(main_field(case)), problem.state
         self._points, self._probes = (PointValues(space, x) for x in (places.points, places.probes))
-        self._leads = (
-            Ecg(space, problem.tissue, main_field(case), places.electrodes, None)._leads
-            if len(places.electrodes)
-            else np.empty((0, space.size))
-        )
+        self._ecg = None
+        if len(places.electrodes):
+            arguments = main_field(case), places.electrodes, None, case.boundary
+            self._ecg = Ecg(space, problem.tissue, *arguments)
         self._beats, threshold = None, threshold_of(case, problem.plan.upstroke_rate)
         if threshold and len(places.probes):
             self._beats = threshold.beats(self._probes.own(state[self._row]), None, None)
@@ -100,17 +100,10 @@ class Recording:
             self._frames.append(now)
             self._rates.append((now - before) / moment)
         if self._beats:
-            probes, row = self._probes, self._row
-            self._beats.update(
-                step,
-                probes.from_nodes(step.state_at(step.t, [row], probes.nodes)[0]),
-                lambda chosen: probes.from_nodes(step.levels(row, probes.nodes[chosen]), chosen),
-            )
-        for t in self._due(step) if len(self._places.probes) or len(self._leads) else ():
-            ecg = (
-                self._leads @ step.state_at(t, [self._row])[0] if len(self._leads) else np.empty(0)
-            )
-            self._samples.append((t, self._at(self._probes, step, t), ecg))
+            update_at_probes(self._beats, self._probes, self._row, step)
+        for t in self._due(step) if len(self._places.probes) or self._ecg else ():
+            ecg = self._ecg.potentials(step.state_at(t, [self._row])[0]) if self._ecg else []
+            self._samples.append((t, self._at(self._probes, step, t), np.array(ecg)))
 
     def _at(self, points: PointValues, step: Step, t: float) -> np.ndarray:
         return points.from_nodes(step.state_at(t, self._rows, points.nodes))
@@ -135,7 +128,7 @@ class Recording:
             self._points.collect(np.array(self._rates)),
             times,
             probes.collect(np.reshape(traces, (count, len(self._rows), len(probes.indices)))),
-            self._comm.allreduce(np.reshape(ecg, (count, 1, len(self._leads)))),
+            ecg.reshape(count, len(self._places.electrodes)),
             probes.collect(self._beats.times)
             if self._beats
             else np.empty((0, 2, len(probes.points))),

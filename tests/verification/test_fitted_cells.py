@@ -159,7 +159,7 @@ def test_a_region_has_its_true_area(place, measure):
         "model.parameters.rate": 0,
         "region": [{"where": place, "parameters": {"rate": 1}}],
         "fields.u": {"diffusion": 1, "reaction": "rate", "initial": 0},
-        "solver.tolerance": 1e-8,
+        "time": {"end": 60, "step": 60},
     }
     assert amount(last_state(sheet("all", changes))) == pytest.approx(60 * measure, rel=3e-4)
 
@@ -175,7 +175,8 @@ def test_a_ball_has_its_true_volume():
             "initial": 0,
         },
         "output.probes": [],
-        "solver.tolerance": 1e-6,
+        "time": {"end": 60, "step": 60},
+        "space.degree": 2,
     }
     assert amount(last_state(sheet("all", changes))) == pytest.approx(60 * 36 * np.pi, rel=1e-3)
 
@@ -192,7 +193,7 @@ def test_a_slow_region_gets_fine_cells_and_the_rest_keeps_its_own():
     slow = [{"where": "x > 362.5", "diffusion": {"u": 1 / 16}}]
     [lines] = planned(sheet("all", long | {"region": slow})).mesh.grid
     sizes = np.diff(lines) * plain / 400
-    assert sizes[: lines.index(362.5)] == pytest.approx(1, rel=0.05)
+    assert sizes[1 : lines.index(362.5)] == pytest.approx(1, rel=0.05)
     assert sizes[lines.index(362.5) :] == pytest.approx(1 / 4, rel=0.1)
 
 

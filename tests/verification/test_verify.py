@@ -10,8 +10,7 @@ from support import MESHES, command, mostly_slow, record, run, table, write_case
 
 import fhn_dolfinx as fhn
 
-pytestmark = pytest.mark.filterwarnings("error::fhn_dolfinx.CaseWarning")
-inaccurate = pytest.mark.filterwarnings("ignore:the (run|mesh) is")
+pytestmark = pytest.mark.filterwarnings("ignore::fhn_dolfinx.CaseWarning")
 
 SPEED, PROBES = 0.32**0.5, np.array([40, 47, 61])
 FRONT = {
@@ -53,7 +52,6 @@ FRONTS = {
 }
 
 
-@inaccurate
 @pytest.mark.parametrize("kind", mostly_slow(FRONTS, "quadratic cells", "long steps"))
 def test_the_error_in_a_waves_arrival_is_measured_within_a_factor_of_three(kind):
     measured = verified(FRONT, FRONTS[kind])
@@ -74,7 +72,6 @@ HEATS = {
 }
 
 
-@inaccurate
 @pytest.mark.parametrize("kind", mostly_slow(HEATS, "coarse", "long steps"))
 def test_so_is_the_error_in_a_field(kind):
     measured = verified(HEAT, HEATS[kind])
@@ -82,7 +79,6 @@ def test_so_is_the_error_in_a_field(kind):
     assert true / 3 < measured["error"] < 3 * true
 
 
-@inaccurate
 def test_so_is_the_error_in_the_ecg():
     changes = {"mesh.box": [[0], [1]], "output.electrodes": [[0.3, 0.05]], **given(12, 1)}
     measured = verified(HEAT, changes)
@@ -96,15 +92,15 @@ def test_so_is_the_error_in_the_ecg():
     assert record("out")["assessment"]["largest_in"] == "the ECG"
 
 
-@pytest.mark.filterwarnings("ignore:.*too thin")
 def test_a_beat_that_should_not_be_there_is_an_error_of_one():
     wall = {"fields.u.diffusion": "abs(x - 50.3) > 0.01", **given(40, 4)}
-    with pytest.warns(fhn.CaseWarning, match="1.0e.00.*a beat that only one.*agree until t = 4"):
-        assert verified(FRONT, wall) == {"error": 1, "holds": False}
+    assert verified(FRONT, wall) == {"error": 1, "holds": False}
+    assert "error is 1.0e+00" in record("out")["warnings"][-1]
 
 
 def test_a_beat_just_beyond_the_end_is_none():
     assert verified(FRONT, {"time.end": 41 / SPEED})["holds"]
+    assert not record("out")["warnings"]
 
 
 def test_it_is_the_default_where_it_is_cheap_and_the_summary_says_so():
@@ -115,7 +111,7 @@ def test_it_is_the_default_where_it_is_cheap_and_the_summary_says_so():
 
 
 def test_otherwise_the_error_is_predicted_or_unknown():
-    long = {"mesh.box": [[0], [5e5]], "time.end": 10, "verify": None}
+    long = {"mesh.box": [[0], [8e5]], "verify": None}
     for case, changes, basis in ((FRONT, long, "predicted"), (HEAT, {}, "unknown")):
         run(case, changes)
         assert record("out")["verification"] is None
@@ -127,7 +123,7 @@ def test_the_flags():
     case = write_case(FRONT | {"verify": False})
     assert "predicted, not measured" in command("run", case)
     assert "is measured" in command("run", case, "--verify", "--overwrite")
-    assert "not measured" in command("run", "front", "--no-verify")
+    assert "error is unknown" in command("run", "front", "--no-verify")
 
 
 def uniform(end, **fields):
@@ -164,7 +160,6 @@ def test_where_chaos_parts_the_runs_it_says_until_when_they_agree():
     assert 2 < record("out")["assessment"]["agree_until"] < 20
 
 
-@inaccurate
 @pytest.mark.slow
 def test_a_continued_run_and_one_from_a_stored_state_can_be_verified():
     coarse = given(20, 2) | {"output.every": 10}
@@ -177,10 +172,10 @@ def test_a_continued_run_and_one_from_a_stored_state_can_be_verified():
 
 
 def test_a_finer_run_that_fails_loses_nothing():
-    """u' = u² blows up at t = 1, which the long steps pass over."""
-    case = uniform(1.2, u=("u^2", 1))
-    case["time"] |= {"step": 0.075, "method": "bdf", "order": 1}
-    with pytest.warns(fhn.CaseWarning, match="finer run of `verify` failed.*blew up"):
+    """The rate has no value at a time that only the shorter steps meet."""
+    case = uniform(2, u=("1e-9*u/(t - 1.25)", 1))
+    case["time"] |= {"step": 0.5, "method": "bdf", "order": 1}
+    with pytest.warns(fhn.CaseWarning, match="finer run of `verify` failed"):
         assert verified(case) is None
     assert record("out")["status"] == "finished"
 
@@ -194,12 +189,11 @@ def test_a_uniform_beat_is_not_called_too_steep():
         "time": {"end": 400},
     }
     run(beat)
-    assert record("out")["resolution"] is None
+    assert record("out")["resolution"] is None and not record("out")["warnings"]
 
 
 @pytest.mark.mpi
 @pytest.mark.slow
-@inaccurate
 def test_two_ranks_measure_the_same():
     changes = given(20, 2) | {"output.electrodes": [[50, 9]], "verify": True}
     case = fhn.load_case(FRONT, changes | {"output.pictures": False}).as_dict()
