@@ -1,6 +1,7 @@
 """The cells of a box that the case leaves open. They follow its tissue."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -28,7 +29,7 @@ from .elements import NODES_ACROSS, PLAIN_DEGREE, SHARE_IN_1D, SPARE_NODES, Elem
 from .features import layer_widths
 from .finer import cell_ratio
 from .grading import Grading, Zones, grid_to_cut, halved, joined, plane_sets
-from .interfaces import Interfaces, data_profiles, interfaces_of
+from .interfaces import data_profiles, interfaces_of
 from .memory import MemoryLimit, node_count
 from .resolution import USUAL_DEGREE
 from .steep import widths_of
@@ -71,12 +72,22 @@ class OpenBox:
         planes, surfaces = self._interfaces.planes, self._interfaces.surfaces
         cells = _CUT_CELLS if surfaces else CELLS
         zones = self._evenly(round(cells ** (1 / self._dimension)))
+        if self._dimension == 1:  # There it is cheap to see narrow peaks too.
+            zones = joined(zones, *self._steep_places)
+            while Grading(planes, zones).counts[0] > 4 * CELLS + len(planes[0]):
+                zones = zones.scaled(2)
         periodic = self._case.mesh.periodic
         grid = surfaces and grid_to_cut(planes, zones, surfaces, periodic, _MOST_SURVEYED_BRICKS)
-        if not grid:
-            self._interfaces = Interfaces(planes, [], self._interfaces.layered)
+        if surfaces and not grid:
+            self._interfaces = replace(self._interfaces, surfaces=[], is_partial=True)
         tissue = self._tissue(grid or Grading(planes, zones).grid(), self._cuts([]))
         return survey_of(tissue, steps_in(tissue_profiles(self._case, self._equations)))
+
+    @property
+    def follows_all(self) -> bool:
+        """Whether the cells end on every jump of the tissue."""
+        is_cut = bool(self._case.mesh.cuts) or not self._interfaces.surfaces
+        return is_cut and not (self._has_data or self._interfaces.is_partial)
 
     def _evenly(self, count: int) -> Zones:
         return Zones(self.corners[:1], self.corners[1:], self._lengths[None] / count)
@@ -119,9 +130,9 @@ class OpenBox:
         most = np.full(
             dimension, self._lengths.max() * max(element.degree, PLAIN_DEGREE) / NODES_ACROSS
         )
-        zoning.follow(
-            demands, layer_widths(self._equations, self.survey)[:, :dimension], most, fineness
-        )
+        edges = [x for x in demands if x.feature.kind == "edge" and self._knows_all_edges()]
+        widths = layer_widths(self._equations, self.survey, [x.feature for x in edges])
+        zoning.follow([x for x in demands if x not in edges], widths[:, :dimension], most, fineness)
         self.has_room = zoning.has_room
         coarsest, waves = zoning.everywhere(most), joined(*zoning.waves)
         if coarser:
@@ -139,13 +150,22 @@ class OpenBox:
             waves = waves.scaled(_GROW)
         spare = SPARE_NODES[dimension] / node_count(element.shape, 1, element.degree)
         limit = max(_MOST_GAIN * cells(waves), spare)
-        details = [zone.scaled(zoning.size_per_width / fineness) for zone in self._steep_places()]
+        details = [zone.scaled(zoning.size_per_width / fineness) for zone in self._steep_places]
         layers = joined(coarsest, *zoning.layers, *details)
         while (count := cells(waves, layers)) > cells(waves) and (count > limit or not fits(count)):
             layers = layers.scaled(_GROW**10)
         zones = joined(coarsest, waves, layers)
         return self._keys(zones, zoning.offsets, limit / len(pieces(element.shape)), element.degree)
 
+    def _knows_all_edges(self) -> bool:
+        """Whether every edge of the data lies on an interface, so that it is a layer there."""
+        case, equations = self._case, self._equations
+        starts = profiles_of(equations, (equations.exact | equations.initial).values())
+        has_more = steps_in(starts) or any(entry.where != "all" for entry in case.stimulus)
+        is_planar = not (equations.data or self._interfaces.surfaces or self._interfaces.is_partial)
+        return is_planar and (self._dimension == 1 or not has_more)
+
+    @cached_property
     def _steep_places(self) -> list[Zones]:
         """With the widths of the smooth formulas there."""
         case, equations, planes = self._case, self._equations, self._interfaces.planes

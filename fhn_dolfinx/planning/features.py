@@ -89,10 +89,11 @@ def has_fast_exchange(equations: Equations, survey: Survey, step: float) -> bool
     return bool((exchange(jacobians[~grows], step / 2) > _FAST_EXCHANGE).any())
 
 
-def layer_widths(equations: Equations, survey: Survey) -> np.ndarray:
+def layer_widths(equations: Equations, survey: Survey, edges: list[Feature]) -> np.ndarray:
     """(cells, 3): how far into the tissue a jump or a boundary is felt at the start: √(D/σ).
 
-    σ is the rate at which a field decays there. The thinnest of the diffusing fields counts.
+    σ is the rate at which a field decays there. The thinnest of the diffusing fields counts, or
+    else the width of one of the `edges`.
     """
     states, guess = _initial_states(equations, survey), np.array(equations.rest_guess())
     states = np.where(np.isfinite(states), states, guess[:, None])
@@ -103,7 +104,9 @@ def layer_widths(equations: Equations, survey: Survey) -> np.ndarray:
         decays, along = -_evaluated([slope], known).T, np.einsum("cii->ci", tensor)
         own = np.divide(along, decays, out=np.where(along > 0, np.inf, 0), where=decays > 0)
         squares = np.minimum(squares, own)
-    return np.sqrt(squares)
+    return np.sqrt(
+        np.min([squares, *(np.einsum("cii->ci", x.squared_widths) for x in edges)], axis=0)
+    )
 
 
 def _evaluated(expressions: list[sympy.Expr], known: dict[sympy.Symbol, Any]) -> np.ndarray:

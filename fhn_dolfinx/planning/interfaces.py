@@ -1,6 +1,5 @@
 """Where the tissue of a box jumps: on planes across an axis, and on other surfaces."""
 
-import contextlib
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -31,31 +30,30 @@ class Interfaces:
     surfaces: list[LevelSet]
     #: For each axis: the planes, and those faces that have a boundary condition.
     layered: list[np.ndarray]
+    is_partial: bool  # whether some jumps are left out
 
 
 def data_profiles(case: Case, equations: Equations, dimension: int) -> list[Formula]:
     """Those of the sources. What acts only for a moment counts in 1D, where nodes are cheap."""
     formulas = [] if case.model.manufactured else list(equations.source.values())
     if dimension == 1:
-        formulas += [*equations.initial.values(), *equations.amplitudes]
+        formulas += [*(equations.exact | equations.initial).values(), *equations.amplitudes]
         formulas += conditions_of(equations, "stimulus", case.stimulus)
     return profiles_of(equations, formulas)
 
 
 def interfaces_of(case: Case, equations: Equations, corners: np.ndarray) -> Interfaces:
     if case.time.method == "leapfrog":  # Its steps would not follow thin cells.
-        return Interfaces(list(corners.T), [], [np.empty(0)] * corners.shape[1])
+        return Interfaces(list(corners.T), [], [np.empty(0)] * corners.shape[1], is_partial=True)
     dimension, search = corners.shape[1], _Search(corners)
     profiles = tissue_profiles(case, equations) + data_profiles(case, equations, dimension)
     for switch in search.switches(profile.expression for profile in profiles):
-        with contextlib.suppress(TooManyJumps):  # A warning will name what the cells miss.
-            search.add(switch, _ON_FACE)
+        search.add(switch, _ON_FACE)
     faces: list[list[float]] = [[] for _ in range(dimension)]
     for axis, end, expressions in _on_faces(case, equations, search):
         faces[axis].append(end)
         for switch in search.switches(expressions):
-            with contextlib.suppress(TooManyJumps):
-                search.add(switch, SIDE_TOLERANCE)
+            search.add(switch, SIDE_TOLERANCE)
     inner = [
         distinct(np.array(x), size) for x, size in zip(search.planes, search.sizes, strict=True)
     ]
@@ -63,6 +61,7 @@ def interfaces_of(case: Case, equations: Equations, corners: np.ndarray) -> Inte
         [np.concatenate([[a], own, [b]]) for own, a, b in zip(inner, *corners, strict=True)],
         list(map(LevelSet, search.functions)),
         [np.append(own, ends) for own, ends in zip(inner, faces, strict=True)],
+        search.is_partial,
     )
 
 
@@ -72,6 +71,7 @@ class _Search:
         self.sizes = corners[1] - corners[0]
         self.planes: list[list[float]] = [[] for _ in self.ranges]
         self.functions: dict[sympy.Expr, None] = {}
+        self.is_partial = False
 
     def in_box(self, expression: sympy.Expr) -> sympy.Expr:
         return substituted(expression, dict.fromkeys(COORDINATES[len(self.sizes) :], sympy.S.Zero))
@@ -83,6 +83,12 @@ class _Search:
 
     def add(self, switch: sympy.Expr, margin: float) -> None:
         """Planes within this share of the box from a face are left out."""
+        try:
+            self._add(switch, margin)
+        except TooManyJumps:  # A warning will name what the cells miss.
+            self.is_partial = True
+
+    def _add(self, switch: sympy.Expr, margin: float) -> None:
         of_one_axis = [switch]
         if len(switch.free_symbols) > 1:
             functions = surfaces_of(switch, self.ranges)

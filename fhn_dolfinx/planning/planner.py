@@ -176,7 +176,9 @@ class Planner:
         plan.may_have_waves = not (case.model.manufactured or is_linear(equations))
         profiles = tissue_profiles(case, equations)
         plan.is_uniform = not (profiles or case.region)
-        plan.has_unseen_features = bool(steps_in(profiles)) and not self._of_box
+        plan.has_unseen_features = bool(steps_in(profiles)) and not (
+            self._of_box and box.follows_all
+        )
         firings = [feature.firing for feature in features if feature.firing]
         firings += [beat.firing for beat in self._beats if beat.firing]
         plan.upstroke_rate = min((firing.rate for firing in firings), default=0.0)

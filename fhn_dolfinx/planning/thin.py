@@ -18,7 +18,7 @@ from ..case.profiles import steps_in, tissue_profiles
 from ..case.schema import Case
 from ..data.datum import Spots
 from ..formulas.intervals import bounds
-from ..formulas.jumps import TooManyJumps, is_piecewise_constant, surfaces_of
+from ..formulas.jumps import TooManyJumps, is_piecewise_constant, surfaces_of, text_of
 from ..formulas.symbolic import COORDINATES, Less, switches
 from ..geometry import shapes
 from ..geometry.level_sets import LevelSet
@@ -42,15 +42,15 @@ def thin_features(
     """Each profile that has some; its cells on this rank; and a point in each. Collective."""
     hiding = {*COORDINATES, *(symbol for symbol, datum in tissue.data.items() if datum.may_hide)}
     profiles = tissue_profiles(case, tissue.equations)
-    # A cut box follows every jump that is not in data.
-    steps = [x for x in steps_in(profiles) if not case.mesh.cuts or _has_data(x, tissue)]
+    steps = [x for x in steps_in(profiles) if not _is_cut_along(x.expression, case, tissue)]
     tests = [(step, step.expression, 1.0) for step in steps]
     for profile in profiles:
         if profile.expression.free_symbols <= hiding and not is_piecewise_constant(
             profile.expression
         ):
-            # Within a cell, a smooth formula is seen at each node.
-            tests += [(profile, x, 1 / degree) for x in _Cells(tissue).halfway(profile.expression)]
+            # A smooth formula is seen at each node of a cell. A picture has edges, as a step has.
+            share = 1.0 if profile.expression.free_symbols & tissue.data.keys() else 1 / degree
+            tests += [(profile, x, share) for x in _Cells(tissue).halfway(profile.expression)]
     for profile, step, share in tests:
         if step.free_symbols <= hiding:
             cells, points = _Cells(tissue).thin(step, share)
@@ -74,8 +74,23 @@ def warnings_of(case: Case, tissue: Tissue, degree: int) -> list[str]:
     return list(messages.values())
 
 
-def _has_data(profile: Formula, tissue: Tissue) -> bool:
-    return bool(profile.expression.free_symbols & tissue.data.keys())
+def _surfaces(step: sympy.Expr, tissue: Tissue) -> list[LevelSet]:
+    """The oblique or curved ones, on which its formulas jump."""
+    ranges = dict(zip(COORDINATES, tissue.domain.bounding_box.T, strict=True))
+    own = [x for x in switches(step) if x.free_symbols <= ranges.keys()]
+    functions = [
+        x for switch in own if len(switch.free_symbols) > 1 for x in surfaces_of(switch, ranges)
+    ]
+    return [LevelSet(x) for x in functions if len(x.free_symbols) > 1]
+
+
+def _is_cut_along(step: sympy.Expr, case: Case, tissue: Tissue) -> bool:
+    """Such cells may be far thinner than the bulge of their edges, which `_Cells` leaves out."""
+    if case.mesh.cuts and not step.free_symbols & tissue.data.keys():
+        with contextlib.suppress(TooManyJumps):
+            texts = {text_of(surface.function) for surface in _surfaces(step, tissue)}
+            return bool(texts) and texts <= {*case.mesh.cuts}
+    return False
 
 
 class _Cells:
@@ -134,12 +149,8 @@ class _Cells:
         return np.where(count >= min(self._domain.dimension, 2), margin, self._domain.inset)
 
     def _is_curved(self, step: sympy.Expr) -> bool:
-        ranges = dict(zip(COORDINATES, self._domain.bounding_box.T, strict=True))
-        own = [
-            x for x in switches(step) if x.free_symbols <= ranges.keys() and len(x.free_symbols) > 1
-        ]
         with contextlib.suppress(TooManyJumps):
-            return any(LevelSet(x).is_curved for switch in own for x in surfaces_of(switch, ranges))
+            return any(surface.is_curved for surface in _surfaces(step, self._tissue))
         return True
 
     def _extremes(self, step: sympy.Expr, pieces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -102,8 +102,10 @@ class Recording:
         if self._beats:
             update_at_probes(self._beats, self._probes, self._row, step)
         for t in self._due(step) if len(self._places.probes) or self._ecg else ():
-            ecg = self._ecg.potentials(step.state_at(t, [self._row])[0]) if self._ecg else []
-            self._samples.append((t, self._at(self._probes, step, t), np.array(ecg)))
+            ecg = (
+                self._ecg.potentials(step.state_at(t, [self._row])[0]) if self._ecg else np.empty(0)
+            )
+            self._samples.append((t, self._at(self._probes, step, t), ecg))
 
     def _at(self, points: PointValues, step: Step, t: float) -> np.ndarray:
         return points.from_nodes(step.state_at(t, self._rows, points.nodes))

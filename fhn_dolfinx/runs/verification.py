@@ -27,6 +27,9 @@ _MOST_REFINEMENTS = 3
 _LEFT_OVER = 0.15  # The finer run is taken to have this share of the error still.
 # An error holds up to twice the accuracy. As a margin, it is lowered from a little before.
 _HOLDS, _REFINE_FROM = 2.0, 1.5
+_LONGEST_RISE = (
+    0.01  # of the run. The planner may be wrong about the upstroke, and must not excuse much.
+)
 _PROGRESS = 0.7  # A refinement that leaves more of the error than this has not met its cause.
 
 
@@ -134,14 +137,21 @@ class Verification:
 
     def _compared(self, measures: Measures, finer: Measures) -> Verdict:
         case, plan, limit = self._case, self._first.plan, _HOLDS * self._case.accuracy
-        is_still = np.ptp(finer.frames[0], axis=1).max() == 0 and not finer.rates[1].any()
-        course = Course(
-            saved_fields(case),
-            min((x.start for x in case.stimulus), default=0.0) if is_still else 0.0,
-            case.time.end,
-            RISE / plan.upstroke_rate if plan.upstroke_rate else 0.0,
-            plan.may_have_waves,
+        # Tissue that starts at rest, and that nothing else drives, waits for its first stimulus.
+        equations = self._first.tissue.equations
+        waits = not (
+            equations.initial
+            or equations.exact
+            or equations.source
+            or case.boundary
+            or case.initial
         )
+        onset = min(
+            (x.start for x in case.stimulus if waits and x.start < case.time.end), default=0.0
+        )
+        rise = RISE / plan.upstroke_rate if plan.upstroke_rate else 0.0
+        rise = min(rise, _LONGEST_RISE * (case.time.end - onset))
+        course = Course(saved_fields(case), onset, case.time.end, rise, plan.may_have_waves)
         found = differences(measures, finer, self._places, course, limit)
         found = [x._replace(error=min(x.error / (1 - _LEFT_OVER), max(x.error, 1))) for x in found]
         worst, parting = max(found), min((x.t for x in found if x.error > limit), default=0.0)

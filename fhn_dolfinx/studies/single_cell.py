@@ -14,6 +14,8 @@ from ..case.rules import main_field
 from ..case.schema import Case
 from ..case.usage import check_cell_types
 from ..data.sources import mesh_arrays, sources_of
+from ..formulas import pulses
+from ..formulas.sharing import substituted
 from ..formulas.symbolic import COORDINATES, T, evaluate
 from ..geometry.building import build_domain
 from ..kernels.compiler import Compiler
@@ -48,7 +50,9 @@ def trace_of(case: Case) -> Trace:
     check_cell_types(case.kinetics, values)
     state = _first_state(case, equations, compiler, values)
     stretches = []
-    for segment in segments(case.stimulus, case.time.end):
+    for segment in segments(
+        case.stimulus, case.time.end, _edges_of_pulses(case, equations, values)
+    ):
         drive = {
             names.index(name): formula.expression for name, formula in equations.source.items()
         }
@@ -66,6 +70,24 @@ def trace_of(case: Case) -> Trace:
         stretches = [Stretch(0, duration, {cell.row: sympy.Float(amplitude)})]
         stretches.append(Stretch(duration, case.time.end))
     return Trace(cell.course(values, state, stretches, _TOLERANCE), pulse)
+
+
+def _edges_of_pulses(case: Case, equations: Equations, values: Values) -> list[float]:
+    """Times between which no formula of t can hide anything from the steps."""
+    known = {symbol: sympy.Float(value, 17) for symbol, value in values.items()}
+    spans, edges = (np.zeros(1), np.array([case.time.end])), list[float]()
+    for formula in (
+        *equations.reaction.values(),
+        *equations.source.values(),
+        *equations.amplitudes,
+    ):
+        for signal in pulses.signals(substituted(formula.expression, known)):
+            if signal.free_symbols == {T}:
+                jumps = pulses.jump_times(signal, spans, _TOLERANCE, kinks=False)
+                is_smooth = pulses.changes_between_jumps(signal)
+                pieces = pulses.smooth_pieces(signal, spans, _TOLERANCE) if is_smooth else None
+                edges += [*(() if jumps is None else jumps), *(pieces.starts if pieces else ())]
+    return edges
 
 
 def _own_pulse(cell: Cell, values: Values, state: np.ndarray, room: float) -> tuple[float, float]:

@@ -124,11 +124,13 @@ def test_a_wall_stays_closed(kind):
 
 
 def test_an_oblique_wall_costs_cells_near_it_alone():
-    large = {"mesh.box": [[0, 0], [300, 200]], "time.end": 0.01}
-    plain = run(sheet("all", large | {"region": []})).unknowns
+    def nodes(regions):
+        case = sheet("all", {"mesh.box": [[0, 0], [300, 200]], "region": regions})
+        return fhn.Simulation(case).function_space.dofmap.index_map.size_global
+
     for diffusion in (0, 0.01):
         wall = [{"where": "abs(x - 80 - 0.6*y) < 0.1", "diffusion": {"u": diffusion}}]
-        assert run(sheet("all", large | {"region": wall})).unknowns < 1.3 * plain
+        assert nodes(wall) < 1.3 * nodes([])
 
 
 def test_an_oblique_wall_that_leaks_has_its_resistance():
@@ -274,7 +276,8 @@ def test_a_field_that_diffuses_gets_the_mean_of_the_rates_on_an_edge():
         "space": {"degree": 2, "collocation": "lobatto"},
         "model.parameters.k": 1,
         "region": [{"where": "x > 3", "parameters": {"k": 2}}],
-        "fields.u.reaction": "exp(k + 0*u*t + 1e-30*u)",
+        "fields.u.reaction": "exp(k + 1e-30*u)",
+        "fields.u.diffusion": 100,
         "boundary": [],
         "time.end": 1,
         "solver.tolerance": 1e-10,

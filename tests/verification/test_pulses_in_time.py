@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 from support import last_state, mostly_slow, run, table
 
 import fhn_dolfinx as fhn
+from fhn_dolfinx.studies.single_cell import trace_of
 
 pytestmark = pytest.mark.filterwarnings(
     "error::fhn_dolfinx.CaseWarning", "ignore:the (mesh|run) is"
@@ -148,3 +150,10 @@ def test_a_run_goes_on_to_later_pulses(first_end):
     run(case, {"time.end": first_end})
     run(case, restart=True)
     assert table("out/probes.csv")["u"][-1] == pytest.approx(3 + 0.05 * GAUSSIAN, rel=1e-3)
+
+
+def test_a_single_cell_gets_every_pulse_too():
+    source = "(107 < mod(t, 600) < 107.5) + exp(-((t - 873.3)/0.05)^2)"
+    fields = {"u": {"reaction": 0, "initial": 0, "source": source}}
+    trace = trace_of(fhn.load_case({"fields": fields, "time": {"end": 3000}}))
+    assert trace.course.states[-1] == pytest.approx(5 * 0.5 + 0.05 * np.pi**0.5, rel=1e-5)

@@ -45,7 +45,7 @@ FRONTS = {
     "linear cells": given(60, 1),
     "quadratic cells": given(20, 2),
     "long cells": given(6, 5),
-    "long steps": {"time.step": 2},
+    "long steps": {"time.step": 1},
     "first order": {"time": {"end": 80, "step": 0.25, "method": "bdf", "order": 1}},
     "loose steps": {"time.tolerance": 0.01},
     "leapfrog": given(40, 1) | {"time": {"end": 80, "step": 0.05, "method": "leapfrog"}},
@@ -111,7 +111,7 @@ def test_it_is_the_default_where_it_is_cheap_and_the_summary_says_so():
 
 
 def test_otherwise_the_error_is_predicted_or_unknown():
-    long = {"mesh.box": [[0], [8e5]], "verify": None}
+    long = {"mesh.box": [[0], [1e5]], "time.end": 10, "time.max_step": 0.02, "verify": None}
     for case, changes, basis in ((FRONT, long, "predicted"), (HEAT, {}, "unknown")):
         run(case, changes)
         assert record("out")["verification"] is None
