@@ -14,6 +14,7 @@ from ..case.formula import Formula
 from ..case.rest import find_rest
 from ..case.rules import main_field
 from ..case.schema import Case
+from ..formulas.intervals import bounds
 from ..formulas.symbolic import COORDINATES, T, evaluate, has_jumps
 from ..kernels.compiler import Compiler
 from ..model.definition import VOLTAGE
@@ -260,11 +261,13 @@ class _Medium:
         for boundary in equations.boundaries:
             formulas += [(boundary["value"].get(name), 1.0)]
             formulas += [(boundary["flux"].get(name), math.sqrt(end / gamma) if gamma else 0.0)]
-        during = self._survey.values | {T: end * np.linspace(0, 1, _TIME_SAMPLES)[:, None]}
+        # Samples of the time would miss a pulse, and bounds over all of it may be infinite.
+        times = end * np.linspace(0, 1, _TIME_SAMPLES + 1)[:, None]
+        during = {symbol: (x, x) for symbol, x in self._survey.values.items()}
+        during[T] = times[:-1], times[1:]
         sizes = [np.array(background), initial]
-        sizes += [
-            factor * evaluate(formula.expression, during) for formula, factor in formulas if formula
-        ]
+        for formula, factor in formulas:
+            sizes += [factor * x for x in bounds(formula.expression, during)] if formula else []
         return max(np.abs(np.nan_to_num(size, posinf=0, neginf=0)).max() for size in sizes) or 1.0
 
 

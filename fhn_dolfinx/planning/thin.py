@@ -119,7 +119,9 @@ class _Cells:
         """The condition that it is above the middle of its range, if it is steep. Collective."""
         comm, (lows, highs) = self._domain.comm, self._bounds(profile, self._vertices)
         low, high = -largest(comm, -lows), largest(comm, highs)
-        if profile.is_polynomial() or not _SLIGHT * max(high, -low) < high - low < np.inf:
+        is_linear = not any(profile.diff(axis).free_symbols for axis in COORDINATES)
+        is_linear &= not (switches(profile) or profile.free_symbols & self._tissue.data.keys())
+        if is_linear or not _SLIGHT * max(high, -low) < high - low < np.inf:
             return []
         is_steep = largest(comm, highs - lows) > (high - low) / 2
         return [Less((low + high) / 2, profile)] if is_steep else []
