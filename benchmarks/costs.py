@@ -224,7 +224,44 @@ def profile():
     print("the spiral's stepping:", ", ".join(f"{k} {x / total:.1%}" for k, x in spent.items()))
 
 
+def long_formulas():
+    """A stimulus in many discs. The run is a process of its own, so that its peak is its own."""
+    centres = np.random.default_rng(0).uniform(2, 38, (450, 2))
+    changes = QUIET | {"mesh.box": [[0, 0], [40, 40]], "mesh.cells": 30, "space.degree": 4}
+    changes |= {"mesh.cell_type": "quadrilateral", "space.collocation": "lobatto"}
+    changes |= {"fields.u.diffusion": 0.1, "time.end": 2}
+    for count in (1, len(centres)):
+        discs = [f"(x - {x:.2f})^2 + (y - {y:.2f})^2 < 1" for x, y in centres[:count]]
+        with tempfile.TemporaryDirectory() as scratch:
+            pulse = f"[[stimulus]]\nwhere = {json.dumps(discs)}\nduration = 1\namplitude = 0.5\n"
+            (case := Path(scratch, "discs.toml")).write_text(pulse)
+            peak = watched(case, changes)[1]
+        print(f"peak memory with a stimulus in {count} discs: {peak / 1e9:.2f} GB")
+
+
+def many_fields():
+    """A ring of diffusing fields, each of which feeds the next."""
+    import fhn_dolfinx as fhn
+
+    def planning(count):
+        fields = {
+            f"f{i}": {
+                "diffusion": 0.1,
+                "reaction": f"f{(i - 1) % count} - f{i} - 0.1*f{i}^3",
+                "initial": 0 if i else "exp(-x)",
+            }
+            for i in range(count)
+        }
+        case = {"mesh": {"box": [[0], [10]], "cells": 20}, "fields": fields, "time": {"end": 2}}
+        case["space"] = {"degree": 4, "collocation": "lobatto"}
+        return fhn.Simulation(case)._problem.clock.seconds["planning"]
+
+    few, many = best(lambda: planning(25), lambda: planning(256), rounds=1)
+    print(f"planning 256 fields against 25: {many / few:.1f} × ({many:.2f} s and {few:.2f} s)")
+
+
 PARTS = (profile, unstructured, measurements, data, start, memory, scaling, iterations)
+PARTS += (long_formulas, many_fields)
 
 if __name__ == "__main__":
     for part in PARTS:

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import sympy
 
 from ..errors import InputError, located
@@ -11,6 +13,7 @@ from ..formulas.parsing import FormulaText, parse
 from ..formulas.sharing import substituted
 from ..formulas.symbolic import (
     COORDINATES,
+    Slopes,
     T,
     Where,
     evaluate,
@@ -127,9 +130,19 @@ class Equations:
         rates = (formula.expression for formula in self.reaction.values())
         return [part for part in switches(*rates) if part.free_symbols & changing]
 
-    def jacobian(self) -> sympy.Matrix:
+    def jacobian(self) -> Slopes:
         rates = tuple(formula.expression for formula in self.reaction.values())
         return jacobian_of(rates, tuple(self.fields.values()))
+
+    def jacobians_at(self, values: Mapping[sympy.Symbol, Any]) -> np.ndarray:
+        """(..., rates, fields), over the arrays of the values. They hold the fields too."""
+        slopes = {entry: evaluate(slope, values) for entry, slope in self.jacobian().items()}
+        arrays = [*slopes.values(), *(values[field] for field in self.fields.values())]
+        count, shape = len(self.fields), np.broadcast_shapes(*{*map(np.shape, arrays)})
+        jacobians = np.zeros((*shape, count, count))
+        for (row, column), slope in slopes.items():
+            jacobians[..., row, column] = slope
+        return jacobians
 
     @property
     def is_cell_model(self) -> bool:

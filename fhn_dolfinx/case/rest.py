@@ -28,23 +28,18 @@ def find_rest(equations: Equations, values: Values, state: np.ndarray) -> np.nda
     """By Newton's method from `state`."""
     count = len(equations.fields)
 
-    def stacked(expressions: list[sympy.Expr], state: np.ndarray) -> np.ndarray:
-        known = {**values, T: 0.0, **dict(zip(equations.fields.values(), state, strict=True))}
-        parts = [evaluate(expression, known) for expression in expressions]
-        return np.stack(np.broadcast_arrays(state[0], *parts)[1:], axis=-1)
-
     rates = [rate.expression for rate in equations.reaction.values()]
-    jacobian = list(equations.jacobian())
     reach = np.zeros(count)  # each field's largest magnitude on the way
     for _ in range(100):
-        residual = stacked(rates, state)
+        known = {**values, T: 0.0, **dict(zip(equations.fields.values(), state, strict=True))}
+        parts = [evaluate(rate, known) for rate in rates]
+        shape = np.broadcast_shapes(*{np.shape(part) for part in (state[0], *parts)})
+        residual = np.stack([np.broadcast_to(part, shape) for part in parts], axis=-1)
         if not residual.any():
             return state
-        slopes = stacked(jacobian, state)
+        slopes = np.broadcast_to(equations.jacobians_at(known), (*residual.shape, count))
         if not (np.isfinite(slopes).all() and np.isfinite(residual).all()):
             break
-        slopes = np.broadcast_to(slopes, (*residual.shape[:-1], count * count))
-        slopes = slopes.reshape(*residual.shape, count)
         change = _least_squares(slopes, residual)
         sizes = np.abs(np.moveaxis(state, 0, -1))
         reach = np.maximum(reach, sizes.reshape(-1, count).max(axis=0, initial=0))

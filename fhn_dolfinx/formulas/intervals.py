@@ -102,5 +102,5 @@ def bounds(expression: sympy.Expr, boxes: Mapping[sympy.Symbol, Interval]) -> In
     `boxes` may also have the bounds of some conditions.
     """
     with np.errstate(all="ignore"):
-        low, high = translate(expression, boxes.__getitem__, _INTERVALS, dict(boxes))
+        low, high = translate(expression, boxes.__getitem__, _INTERVALS, boxes)
     return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)

@@ -173,13 +173,18 @@ class Program:
         return self.sum(*map(functools.partial(self.apply, "Mul"), partials, slopes))
 
     def evaluate(self, outputs: Sequence[Value], inputs: Mapping[sympy.Symbol, Any]) -> list[Any]:
-        """In NumPy."""
+        """In NumPy. Each array is dropped after its last use."""
         results: dict[Value, Any] = {}
+        order = self.needed_by(outputs)
+        last_uses = {x: value for value in order for x in self.steps[value].operands}
+        last_uses |= dict.fromkeys(outputs, -1)
         with np.errstate(all="ignore"):
-            for value in self.needed_by(outputs):
+            for value in order:
                 operation, values, literal = self.steps[value]
                 if values:
                     results[value] = _NUMPY[operation](*(results[x] for x in values))
+                    for operand in {x for x in values if last_uses[x] == value}:
+                        del results[operand]
                 else:
                     known = inputs[literal] if operation == "input" else literal
                     results[value] = np.asarray(known, float)

@@ -7,13 +7,13 @@ are built, which takes exponential time on nested input.
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Generator, Mapping
 from typing import Any
 
 import numpy as np
 import sympy
 
-from .sharing import Shared, from_leaves, operands
+from .sharing import Shared, operands
 
 X, Y, Z, T = sympy.symbols("x y z t")
 COORDINATES = (X, Y, Z)
@@ -113,6 +113,7 @@ _SLOPES: dict[str, Callable[..., list[sympy.Expr]]] = {
 SMOOTH_FUNCTIONS: dict[str, Any] = {name: type(name, (Smooth,), {}) for name in _SLOPES}
 Exp, Log = SMOOTH_FUNCTIONS["exp"], SMOOTH_FUNCTIONS["log"]
 
+type Slopes = Mapping[tuple[int, int], sympy.Expr]  # by row and column, but for those that are 0
 type Operations = Mapping[str, Callable[..., Any]]
 _SAME_OPERATION = {"Power": "Pow", "Patched": "Where"}
 #: The classes of those operations that `Program` takes the derivatives of from here.
@@ -124,29 +125,73 @@ def operation_of(part: sympy.Expr) -> str:
     return _SAME_OPERATION.get(name, name)
 
 
+type _Step = tuple[str, Any, tuple[int, ...]]  # an operation, its literal, and its operands' steps
+
+
 def translate(
     expression: sympy.Expr,
     symbols: Callable[[sympy.Symbol], Any],
     operations: Operations,
-    known: dict[sympy.Expr, Any] | None = None,
+    given: Collection[sympy.Expr] = (),
 ) -> Any:
-    """Rebuild an expression from other operations, visiting each shared part once."""
-    known = {} if known is None else known
-    for part in from_leaves(expression, known.__contains__):
-        arguments = [known[operand] for operand in operands(part)]
-        if part.is_Symbol:
-            known[part] = symbols(part)
-        elif isinstance(part, Shared):
-            known[part] = arguments[0]
-        elif part.is_Atom:
-            known[part] = operations["number"](float(part) if part.is_real else np.nan)
-        elif part.is_Pow and part.exp.is_Integer:
-            known[part] = operations["integer_power"](arguments[0], int(part.exp))
-        elif part.is_Add or part.is_Mul:
-            known[part] = functools.reduce(operations[type(part).__name__], arguments)
+    """Rebuild an expression from other operations. `symbols` knows the `given` parts too.
+
+    Each shared part is made once, and dropped after its last use: a sum of a thousand arrays takes
+    the memory of three.
+    """
+    values: dict[int, Any] = {}
+    steps, last_uses = _steps(expression, frozenset(x for x in given if not x.is_Symbol))
+    for index, (operation, literal, used) in enumerate(steps):
+        arguments = [values[step] for step in used]
+        if operation == "known":
+            values[index] = symbols(literal)
         else:
-            known[part] = operations[operation_of(part)](*arguments)
-    return known[expression]
+            values[index] = operations[operation](*arguments, *literal)
+        for step in used:
+            if last_uses[step] == index:
+                values.pop(step, None)
+    return values[len(steps) - 1]
+
+
+@functools.lru_cache(maxsize=4096)
+def _steps(
+    expression: sympy.Expr, known: frozenset[sympy.Expr]
+) -> tuple[list[_Step], dict[int, int]]:
+    """In order, with the result last; and for each, the last step that uses it."""
+    steps: list[_Step] = []
+    made: dict[sympy.Expr, int] = {}
+
+    def add(operation: str, literal: Any, *used: int) -> int:
+        steps.append((operation, literal, used))
+        return len(steps) - 1
+
+    def make(part: sympy.Expr) -> Generator[sympy.Expr]:
+        """It yields each operand before it needs it. So no depth is too great."""
+        if part.is_Symbol or part in known:
+            made[part] = add("known", part)
+        elif not operands(part):
+            made[part] = add("number", (float(part) if part.is_real else np.nan,))
+        elif part.is_Pow and part.exp.is_Integer:
+            yield part.base
+            made[part] = add("integer_power", (int(part.exp),), made[part.base])
+        elif part.is_Add or part.is_Mul or isinstance(part, Shared):
+            yield (first := operands(part)[0])
+            total = made[first]
+            for operand in operands(part)[1:]:
+                yield operand
+                total = add(type(part).__name__, (), total, made[operand])
+            made[part] = total
+        else:
+            yield from part.args
+            made[part] = add(operation_of(part), (), *(made[operand] for operand in part.args))
+
+    pending = [make(expression)]
+    while pending:
+        if (operand := next(pending[-1], None)) is None:
+            pending.pop()
+        elif operand not in made:
+            pending.append(make(operand))
+    return steps, {step: index for index, (_, _, used) in enumerate(steps) for step in used}
 
 
 def _erf(values: np.ndarray) -> np.ndarray:
@@ -177,15 +222,20 @@ def evaluate(expression: sympy.Expr, values: Mapping[sympy.Symbol, Any]) -> np.n
 
     `values` may also have those of some conditions.
     """
-    known = {part: value for part, value in values.items() if not part.is_Symbol}
     with np.errstate(all="ignore"):
-        result = translate(expression, lambda x: np.asarray(values[x], float), NUMPY, known)
+        result = translate(expression, lambda x: np.asarray(values[x], float), NUMPY, values)
     return np.asarray(result, float)
 
 
 @functools.lru_cache(maxsize=8)
-def jacobian_of(rates: tuple[sympy.Expr, ...], fields: tuple[sympy.Symbol, ...]) -> sympy.Matrix:
-    return sympy.ImmutableMatrix([[rate.diff(field) for field in fields] for rate in rates])
+def jacobian_of(rates: tuple[sympy.Expr, ...], fields: tuple[sympy.Symbol, ...]) -> Slopes:
+    columns = {field: column for column, field in enumerate(fields)}
+    slopes = (
+        ((row, columns[field]), rate.diff(field))
+        for row, rate in enumerate(rates)
+        for field in sorted(rate.free_symbols & columns.keys(), key=columns.__getitem__)
+    )
+    return {entry: slope for entry, slope in slopes if slope != 0}
 
 
 def at_points(points: np.ndarray) -> dict[sympy.Symbol, Any]:

@@ -37,6 +37,7 @@ _ALIKE = 1e-3  # Two states ahead of a front are the same if they differ by less
 _EARLY = 0.1  # Sharp data should be resolved once this share of the run has passed.
 _BASELINE = 0.25  # A user reads a speed over at most this share of the domain.
 _DIGITS = 9  # Of the states that are equally near rest to this many digits, the first counts.
+_MOST_FIELDS = 3  # Each that is searched for a front costs runs of all fields.
 _CELL_STRIDE, _STATE_SAMPLES, _TIME_SAMPLES = 64, 9, 8
 
 
@@ -84,8 +85,7 @@ def has_fast_exchange(equations: Equations, survey: Survey, step: float) -> bool
     states = np.where(np.isfinite(states), states, np.array(equations.rest_guess())[:, None])
     known = survey.values | dict(zip(equations.fields.values(), states, strict=True))
     known = {symbol: values[some] for symbol, values in known.items()}
-    entries = _evaluated(list(equations.jacobian()), known)
-    jacobians = entries.T.reshape(-1, len(states), len(states))
+    jacobians = _finite(equations.jacobians_at(known))
     grows = np.linalg.eigvals(jacobians).real.max(axis=1) * step > _GROWING
     return bool((exchange(jacobians[~grows], step / 2) > _FAST_EXCHANGE).any())
 
@@ -111,15 +111,19 @@ def layer_widths(equations: Equations, survey: Survey, edges: list[Feature]) -> 
 
 
 def _evaluated(expressions: list[sympy.Expr], known: dict[sympy.Symbol, Any]) -> np.ndarray:
+    shape = np.broadcast_shapes(*{*map(np.shape, known.values())})
+    return _finite([np.broadcast_to(evaluate(part, known), shape) for part in expressions])
+
+
+def _finite(values: Any) -> np.ndarray:
     """What is not finite counts as 0."""
-    shape = np.broadcast_shapes(*map(np.shape, known.values()))
-    parts = [np.broadcast_to(evaluate(part, known), shape) for part in expressions]
-    return np.nan_to_num(parts, nan=0, posinf=0, neginf=0)
+    return np.nan_to_num(values, nan=0, posinf=0, neginf=0)
 
 
 def is_linear(equations: Equations) -> bool:
     """With one diffusing field, such kinetics make neither a front nor a pattern."""
-    slopes = equations.jacobian().free_symbols & set(equations.fields.values())
+    fields = set(equations.fields.values())
+    slopes = any(slope.free_symbols & fields for slope in equations.jacobian().values())
     return not (slopes or equations.jumps()) and sum(map(equations.diffuses, equations.fields)) < 2
 
 
@@ -146,7 +150,7 @@ class _Medium:
     ) -> None:
         cells, example, self._values = medium
         self._case, self._equations, self._survey, self._cells = case, equations, survey, cells
-        self._names = list(equations.fields)
+        self._names, self._growths = list(equations.fields), dict[bytes, float]()
         largest = {n: np.linalg.eigvalsh(x[example])[-1] for n, x in survey.diffusion.items()}
         diffusion = [largest.get(name, 0) for name in self._names]
         self._cable = Cable(compiler, equations, self._values, np.array(diffusion, float), groups)
@@ -169,14 +173,26 @@ class _Medium:
 
         A field that diffuses faster than one with a front is smoother than that front.
         """
-        main = main_field(self._case)
-        names = sorted(self._survey.diffusion, key=lambda name: name != main)
         features, slowest = [], math.inf
-        for name in names:
+        for name in self._likeliest(states):
             if 0 < (gamma := self._cable.diffusion[self._names.index(name)]) < slowest:
                 features += (own := self._features_of(name, states))
                 slowest = gamma if any(feature.kind == "front" for feature in own) else slowest
         return features
+
+    def _likeliest(self, states: np.ndarray) -> list[str]:
+        """The main field; then those that grow the most for their diffusion, or diffuse least."""
+        states = np.where(
+            np.isfinite(states), states, np.array(self._equations.rest_guess())[:, None]
+        )
+        known, slopes = self._known(states[:, ::_CELL_STRIDE]), self._equations.jacobian()
+
+        def rank(name: str) -> tuple[bool, float, float]:
+            gamma = self._cable.diffusion[row := self._names.index(name)] or np.inf
+            growth = _finite(evaluate(slopes.get((row, row), sympy.S.Zero), known)).max(initial=0)
+            return name != main_field(self._case), -growth / gamma, gamma
+
+        return sorted(self._survey.diffusion, key=rank)[:_MOST_FIELDS]
 
     def _features_of(self, name: str, states: np.ndarray) -> list[Feature]:
         row = self._names.index(name)
@@ -205,13 +221,17 @@ class _Medium:
             for firing in firings(self._cable, background, row, size, fastest):
                 if abs(firing.excited[row] - background[row]) > _NEGLIGIBLE * span:
                     yield firing
-        for ahead, behind in itertools.permutations(backgrounds[:2], 2):
-            rate = 2 * max(map(self._growth, np.linspace(ahead, behind, _STATE_SAMPLES)))
-            if rate > 0 and ahead[row] != behind[row]:
+        if len(backgrounds) > 1 and backgrounds[0][row] != backgrounds[1][row]:
+            between = np.linspace(backgrounds[0], backgrounds[1], _STATE_SAMPLES)
+            rate = 2 * max(map(self._growth, between))
+            for ahead, behind in itertools.permutations(backgrounds[:2]) if rate > 0 else ():
                 yield Firing(row, ahead, behind, rate, duration=0.0)
 
     def _growth(self, state: np.ndarray) -> float:
-        return float(np.linalg.eigvals(self._jacobian(state)).real.max())
+        """The fields have mostly the same backgrounds, so each state is looked at once."""
+        if (key := state.tobytes()) not in self._growths:
+            self._growths[key] = float(np.linalg.eigvals(self._jacobian(state)).real.max())
+        return self._growths[key]
 
     def _front(self, name: str, firing: Firing, wave: Wave) -> Feature:
         growth = 0 if self._equations.is_cell_model else self._growth(firing.background)
@@ -232,7 +252,9 @@ class _Medium:
         is_sought = np.isnan(states).any() and not equations.is_cell_model
         rest = find_rest(equations, self._values, guess) if is_sought else None
         states = np.where(np.isfinite(states), states, (guess if rest is None else rest)[:, None])
-        rates = np.abs(self._evaluated([t.expression for t in equations.reaction.values()], states))
+        rates = np.abs(
+            _evaluated([x.expression for x in equations.reaction.values()], self._known(states))
+        )
         shares = rates / np.maximum(rates.max(axis=1, keepdims=True), TINY)
         residual = shares.sum(axis=0).round(_DIGITS)
         span, seen = np.ptp(states[row]), []
@@ -244,12 +266,11 @@ class _Medium:
         if rest is not None and not any(np.allclose(rest, x, rtol=_ALIKE, atol=0) for x in seen):
             yield rest
 
-    def _evaluated(self, expressions: list[sympy.Expr], states: np.ndarray) -> np.ndarray:
-        known = self._values | dict(zip(self._equations.fields.values(), states, strict=True))
-        return _evaluated(expressions, known)
+    def _known(self, states: np.ndarray) -> dict[sympy.Symbol, Any]:
+        return self._values | dict(zip(self._equations.fields.values(), states, strict=True))
 
     def _jacobian(self, state: np.ndarray) -> np.ndarray:
-        return self._evaluated(list(self._equations.jacobian()), state).reshape(len(state), -1)
+        return _finite(self._equations.jacobians_at(self._known(state)))
 
     def _size(self, name: str, background: float, initial: np.ndarray) -> float:
         """The largest size that the case itself gives a field."""

@@ -78,18 +78,21 @@ def firings(
 ) -> Iterator[Firing]:
     """`size` is any that suits the field, and `fastest` the largest rate at the background."""
     kicks = np.concatenate([[0], size * _KICKS, -size * _KICKS])
-    states = np.repeat(background[:, None], len(kicks), axis=1)
-    states[row] += kicks
     # Steps grow with the time, so that one run covers every scale.
-    chunks, times, step = [states[None]], [np.zeros(1)], _FIRST_CHUNK / fastest / _CHUNK
-    for _ in range(_CELL_CHUNKS):
-        chunks.append(cable.run_cells(chunks[-1][-1], step, _CHUNK)[1:])
-        times.append(times[-1][-1] + step * np.arange(1, _CHUNK + 1))
-        step *= _GROWTH
-    levels, clock = np.concatenate(chunks), np.concatenate(times)
-    steps = np.diff(clock)
+    sizes = _FIRST_CHUNK / fastest / _CHUNK * _GROWTH ** np.arange(_CELL_CHUNKS)
+
+    def levels(kicks: np.ndarray, rows: int | slice) -> np.ndarray:
+        states = np.repeat(background[:, None], len(kicks), axis=1)
+        states[row] += kicks
+        chunks = [states[None, rows]]
+        for size in sizes:
+            chunks.append((chunk := cable.run_cells(states, size, _CHUNK))[1:, rows].copy())
+            states = chunk[-1]
+        return np.concatenate(chunks)
+
+    steps = sizes.repeat(_CHUNK)
     with np.errstate(all="ignore"):
-        rises = (levels[:, row] - background[row]) * np.sign(kicks)
+        rises = (levels(kicks, row) - background[row]) * np.sign(kicks)
         # A course counts until its first maximum, and only while the steps resolve it.
         changes = np.diff(rises, axis=0)
         climbed = np.maximum.accumulate(rises[1:] > _GAIN * np.abs(kicks))
@@ -102,11 +105,12 @@ def firings(
             speeds = course / steps[: len(course)]
             levels_off = speeds[-1] < speeds.max() / 2
             if np.isfinite(height) and np.abs(course).max() < height / 3 and levels_off:
-                upstroke = measured(levels[:, :, cell], rises[:, cell], steps, height, speeds.max())
-                found.append((height - abs(kicks[cell]), Firing(row, background, *upstroke)))
+                found.append((height - abs(kicks[cell]), cell, height, speeds.max()))
         if found:  # The least kick that fires the cell in full counts.
-            most = max(gain for gain, _ in found)
-            yield next(firing for gain, firing in found if gain > _FULL * most)
+            most = max(gain for gain, *_ in found)
+            _, cell, height, slope = next(entry for entry in found if entry[0] > _FULL * most)
+            states = levels(kicks[[cell]], slice(None))[..., 0]
+            yield Firing(row, background, *measured(states, rises[:, cell], steps, height, slope))
 
 
 def find_wave(cable: Cable, firing: Firing) -> Wave | None:

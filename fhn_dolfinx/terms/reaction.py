@@ -44,10 +44,8 @@ class Reaction(Term):
         self, field: str, other: str, w: Fields, z: ufl.Argument, trial: ufl.Argument
     ) -> ufl.Form | None:
         """By SymPy, since UFL's derivative of a steep tanh overflows."""
-        slope = self.context.equations.jacobian()[
-            self.context.rows[field], self.context.rows[other]
-        ]
-        if slope == 0:
+        rows = self.context.rows
+        if (slope := self.context.equations.jacobian().get((rows[field], rows[other]))) is None:
             return None
         formula = Formula(self._rates[field].key, slope)
         return self.context.in_cells(formula) * trial * z * self.context.dx
@@ -58,7 +56,9 @@ class Reaction(Term):
 
     def slope_kernel(self, batches: Batches) -> CompiledLoad:
         context, direction = self.context, sympy.symbols(f"_direction:{len(self._symbols)}")
-        products = context.equations.jacobian() * sympy.Matrix(direction)
+        products = [sympy.S.Zero] * len(direction)
+        for (row, column), slope in context.equations.jacobian().items():
+            products[row] += slope * direction[column]
         rows = {context.rows[field]: self._rates[field].key for field in self.fields}
         rates = {row: Formula(key, products[row]) for row, key in rows.items()}
         return CompiledLoad(batches, context.tissue, rates, list(self._symbols.values()), direction)

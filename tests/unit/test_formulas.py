@@ -2,6 +2,7 @@
 
 import math
 import random
+import tracemalloc
 
 import dolfinx
 import numpy as np
@@ -263,3 +264,20 @@ def test_a_small_patch_lands_in_its_place():
     run(SHEET, changes | {"time": {"end": 8}, "fields.u.diffusion": 0.1})
     exact = math.exp(-(0.87**2 + 0.13**2) / 3.2) / (3.2 * math.pi)
     assert table("out/probes.csv")["u"][-1] == pytest.approx(exact, rel=3e-3)
+
+
+def test_a_long_sum_takes_the_memory_of_a_few_of_its_terms():
+    discs = sympy.Add(*(parse(f"(x - {k})^2 + y^2 < 0.25", {"x", "y"}) for k in range(200)))
+    x, y = sympy.symbols("x y")
+    places = np.linspace(0, 199, 1 + 199 * 100)
+    tracemalloc.start()
+    values = evaluate(discs, {x: places, y: 0.3})
+    low, high = bounds(discs, {x: (places, places), y: (0.3, 0.3)})
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 40 * places.nbytes
+    assert (
+        values.mean() == pytest.approx(0.8, abs=0.02)
+        and (low == values).all()
+        and (high == low).all()
+    )

@@ -314,3 +314,9 @@ def test_the_atrium_needs_no_settings():
     assert table("out/activations.csv")["activation"] == pytest.approx(
         reference, abs=2e-3 * reference.max()
     )
+
+
+def test_the_front_is_found_among_many_fields():
+    fields = {f"c{i}": {"diffusion": 0.5, "reaction": f"-c{i}", "initial": 1} for i in range(8)}
+    fields["wave"] = NAGUMO["fields"]["u"]
+    assert fhn.Simulation(NAGUMO | {"fields": fields})._problem.plan.front["field"] == "wave"
