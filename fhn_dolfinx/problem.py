@@ -20,7 +20,7 @@ from .data.sources import Sources, mesh_arrays, sources_of
 from .errors import InputError, located, warn
 from .geometry.building import build_domain, own_domain
 from .geometry.domain import Domain
-from .observers.probes import interpolated
+from .observers.probes import transferred
 from .parallel import on_root
 from .planning.finer import Choices, Outline, finer_settings
 from .planning.paced_tissue import paced_state
@@ -149,7 +149,7 @@ class Problem:
         stored = {}
         if self._given_start:
             stored = dict(
-                zip(case.fields, interpolated(*self._given_start, self.space), strict=True)
+                zip(case.fields, transferred(*self._given_start, self.space), strict=True)
             )
         elif case.initial:
             stored = stored_fields(Path(case.initial.run), self.space)

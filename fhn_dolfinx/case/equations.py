@@ -65,8 +65,9 @@ class Equations:
         self._preset = case.kinetics
         #: u, if it is in mV and the time in ms.
         self.voltage = self.fields[VOLTAGE] if case.kinetics.is_ionic else None
-        self._numbers: dict[sympy.Symbol, float] = {}
-        self._limits = Limits(self._numbers)
+        #: The values of the parameters that are plain numbers outside all regions.
+        self.numbers: dict[sympy.Symbol, float] = {}
+        self._limits = Limits(self.numbers)
         self._read_parameters()
         self.diffusion = {
             name: self._diffusion(f"fields.{name}.diffusion", field.diffusion)
@@ -243,9 +244,9 @@ class Equations:
         self.in_space = split.in_space
         self.parameters = self._with_limits(split.static)
         for symbol, formula in self.parameters.items():
-            if formula.expression.free_symbols <= self._numbers.keys():
-                self._numbers[symbol] = float(evaluate(formula.expression, self._numbers))
-        self._limits = Limits(self._numbers)
+            if formula.expression.free_symbols <= self.numbers.keys():
+                self.numbers[symbol] = float(evaluate(formula.expression, self.numbers))
+        self._limits = Limits(self.numbers)
         self.regions = [
             RegionFormulas(
                 {
@@ -266,7 +267,7 @@ class Equations:
         }
 
     def _reactions(self) -> Formulas:
-        limits, names = Limits(self._numbers, self.voltage), {*self._in_time, *self.fields}
+        limits, names = Limits(self.numbers, self.voltage), {*self._in_time, *self.fields}
         formulas = {}
         for name, field in self._case.fields.items():
             text = self._preset.reaction[name] if field.reaction is None else field.reaction

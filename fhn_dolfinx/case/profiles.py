@@ -5,18 +5,16 @@ from collections.abc import Callable, Iterable, Iterator
 import sympy
 
 from ..formulas.jumps import is_piecewise_constant
-from ..formulas.sharing import operands
+from ..formulas.sharing import Shared, operands, parts, substituted
 from ..formulas.symbolic import T
 from .equations import Equations, is_condition
 from .formula import Formula
 from .schema import Boundary, Case, Region, Stimulus
 
 
-def tissue_formulas(equations: Equations) -> list[Formula]:
-    """The reactions, the diffusions and the fibres."""
-    diffusions = [part for name in equations.fields for part in equations.diffusions_of(name)]
-    formulas = [formula for part in diffusions for formula in (part.along, part.across)]
-    return [*equations.reaction.values(), *formulas, *equations.fibres]
+def diffusions_of(equations: Equations) -> list[Formula]:
+    tensors = [tensor for name in equations.fields for tensor in equations.diffusions_of(name)]
+    return [formula for tensor in tensors for formula in (tensor.along, tensor.across)]
 
 
 def conditions_of(
@@ -33,7 +31,23 @@ def conditions_of(
 
 def tissue_profiles(case: Case, equations: Equations) -> list[Formula]:
     regions = conditions_of(equations, "region", case.region)
-    return profiles_of(equations, [*regions, *tissue_formulas(equations)])
+    reactions = list(equations.reaction.values())
+    # A feature may share a function or a comparison with t. It is looked at as it is at two times.
+    for formula in [x for x in reactions if _moves(x.expression, equations)]:
+        for t in (sympy.S.Zero, sympy.Float(case.time.end / 2, 17)):
+            reactions.append(Formula(formula.key, substituted(formula.expression, {T: t})))
+    return profiles_of(
+        equations, [*regions, *reactions, *diffusions_of(equations), *equations.fibres]
+    )
+
+
+def _moves(expression: sympy.Expr, equations: Equations) -> bool:
+    """Whether a function or a comparison has both the time and a place within it."""
+    return T in expression.free_symbols and any(
+        T in part.free_symbols and part.free_symbols & equations.in_space
+        for part in parts(expression)
+        if not (part.is_Add or part.is_Mul or isinstance(part, Shared))
+    )
 
 
 def profiles_of(equations: Equations, formulas: Iterable[Formula]) -> list[Formula]:
@@ -50,7 +64,7 @@ def profiles_of(equations: Equations, formulas: Iterable[Formula]) -> list[Formu
     return list(found.values())
 
 
-def steps_in(profiles: Iterable[Formula]) -> list[Formula]:
+def piecewise_constants_in(profiles: Iterable[Formula]) -> list[Formula]:
     """Their largest parts that are constant between jumps. "x > 1 and x < 2" is one."""
     found = {
         part: Formula(profile.key, part)

@@ -65,7 +65,10 @@ def run(
     for name, error in record["errors"].items():
         say(f"Largest L2 error of {name}: {error:.3e}")
     say(f"The error is {words_on_error(record)}")
-    say(f"Results are in {job.path}" + ("; --restart continues them" * bool(job.stopped_by)))
+    say(
+        f"Results are in {job.path}"
+        + ("; --restart continues them" * (record["status"] == "stopped"))
+    )
     return job.stopped_by
 
 

@@ -5,7 +5,7 @@ Bisection with interval bounds finds both. No function here communicates or depe
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ CLOSE = 1e-13  # of the run: jumps that are nearer are one. The shortest stimulu
 MOST_JUMPS = 100_000  # each starts the scheme again, so these take about a million steps
 _MOST_PIECES, _MOST_MOVING_PIECES = 2_000_000, 200_000  # each takes a step, and a search of seconds
 _CLUSTER = 4  # pieces around each jump that loose bounds may leave in doubt
+_UNSEEN = 1e-8  # of its size: a change that a single cell may miss, at the tightest accuracy
 _HALVINGS = 64  # they part a time from the next double, even a thousand times before the end
 _SHORTEST = 10 * CLOSE
 # A step meets two pieces. If each changes by this share of the range, no step spans a whole pulse.
@@ -168,6 +169,16 @@ def smooth_pieces(signal: sympy.Expr, spans: Spans, negligible: float) -> Pieces
         return None
     middles = (pieces[0] + pieces[1]) / 2
     return Pieces(*pieces, middles, np.abs(evaluate(signal, {T: middles})))
+
+
+def edges_of_pulses(expressions: Iterable[sympy.Expr], end: float) -> list[float]:
+    """Times between which no signal in t alone hides anything from an ODE solver."""
+    spans, edges = (np.zeros(1), np.array([end])), list[float]()
+    for signal in (x for part in expressions for x in signals(part) if x.free_symbols == {T}):
+        jumps = jump_times(signal, spans, _UNSEEN, kinks=False)
+        pieces = smooth_pieces(signal, spans, _UNSEEN) if changes_between_jumps(signal) else None
+        edges += [*(() if jumps is None else jumps), *(pieces.starts if pieces else ())]
+    return edges
 
 
 def _functions(signal: sympy.Expr) -> Iterator[sympy.Expr]:

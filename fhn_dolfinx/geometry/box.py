@@ -35,6 +35,11 @@ def grid_points(grid: Grid) -> np.ndarray:
     return np.stack(np.meshgrid(*grid, indexing="ij"), axis=-1).reshape(-1, len(grid))
 
 
+def padded(points: np.ndarray) -> np.ndarray:
+    """The points, with three coordinates each."""
+    return np.concatenate([points, np.zeros((*points.shape[:-1], 3 - points.shape[-1]))], axis=-1)
+
+
 def box_arrays(comm: MPI.Comm, grid: Grid, shape: str) -> MeshArrays:
     def own_indices(extent: Sequence[int]) -> np.ndarray:
         share = share_of(comm, math.prod(extent))

@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..formulas.symbolic import COORDINATES
 from . import shapes
 from .arrays import MeshArrays
-from .box import Grid, grid_points, pieces
+from .box import Grid, grid_points, padded, pieces
 from .level_sets import LevelSet
 from .polytopes import Face, NotConvex, Polytopes
 from .refinement import node_keys
@@ -95,14 +95,14 @@ class _Cutter:
                 self._points[sorted(error.face)].mean(axis=0, keepdims=True)
             ) from error
         sizes = np.array([len(face) for face in faces])[:, None]
-        padded = np.array([[*x, *[min(x)] * (sizes.max() - len(x))] for x in map(sorted, faces)])
-        points = self._means(self._points, padded, (np.arange(sizes.max()) < sizes) / sizes)
+        lists = np.array([[*x, *[min(x)] * (sizes.max() - len(x))] for x in map(sorted, faces)])
+        points = self._means(self._points, lists, (np.arange(sizes.max()) < sizes) / sizes)
         cells = cubes[:, pieces(shape) @ 2 ** np.arange(dimension)]
         cells = cells.reshape(-1, cells.shape[-1])
         if self._is_curved:
             points, cells = self._quadratic(shape, points, cells)
         self._check(shape, points, cells)
-        return MeshArrays(shape, np.pad(points, ((0, 0), (0, 3 - dimension))), cells, dimension)
+        return MeshArrays(shape, padded(points), cells, dimension)
 
     def _cut(self, shift: float) -> tuple[list[Face], np.ndarray]:
         polytopes = Polytopes([len(lines) - 1 for lines in self._grid])

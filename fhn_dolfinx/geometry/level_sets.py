@@ -4,7 +4,8 @@ import numpy as np
 import sympy
 
 from ..formulas.intervals import bounds
-from ..formulas.symbolic import COORDINATES, evaluate
+from ..formulas.symbolic import COORDINATES, at_points, evaluate
+from .box import padded
 
 _BISECTIONS = 52  # They find a point on an edge to rounding.
 
@@ -35,8 +36,8 @@ class LevelSet:
 
     def may_cross(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
         """Which of the boxes with these corners."""
-        ranges = dict.fromkeys(COORDINATES, (0.0, 0.0))
-        ranges |= zip(COORDINATES, zip(low.T, high.T, strict=True), strict=False)
+        ends = zip(padded(low).T, padded(high).T, strict=True)
+        ranges = dict(zip(COORDINATES, ends, strict=True))
         least, most = bounds(self.function, ranges)
         return (least <= 0) & (most >= 0)
 
@@ -60,6 +61,4 @@ class LevelSet:
 
 
 def _at(expression: sympy.Expr, points: np.ndarray) -> np.ndarray:
-    known = dict.fromkeys(COORDINATES, 0.0)
-    known |= zip(COORDINATES, np.moveaxis(points, -1, 0), strict=False)
-    return np.broadcast_to(evaluate(expression, known), points.shape[:-1])
+    return np.broadcast_to(evaluate(expression, at_points(padded(points))), points.shape[:-1])

@@ -38,16 +38,17 @@ class PointValues:
         return values
 
 
-def interpolated(space: Discretisation, state: np.ndarray, other: Discretisation) -> np.ndarray:
+def transferred(space: Discretisation, state: np.ndarray, other: Discretisation) -> np.ndarray:
     """A state at the nodes of another space. Collective."""
-    comm, parts = space.comm, []
+    comm = space.comm
     for rank in range(comm.size):
         values = PointValues(
             space, comm.bcast(other.coordinates if comm.rank == rank else None, rank)
         )
         whole = values.collect(values.own(state))
-        parts += [whole] * (comm.rank == rank)
-    return parts[0]
+        if comm.rank == rank:
+            own = whole
+    return own
 
 
 def place_probes(space: Discretisation, points: np.ndarray) -> PointValues:

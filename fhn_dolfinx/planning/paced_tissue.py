@@ -26,7 +26,7 @@ from ..space.sides import Sides
 from ..space.tissue import Tissue
 from .interpolation import Sample, interpolated
 from .media import media_of
-from .pacing import NO_BEAT, Excitation, Pacer, Protocol, required
+from .pacing import NO_BEAT, Excitation, Pacer, Regime, required
 from .survey import survey_of
 
 _REACH = 2.0  # So many √(diffusion × duration) inside an electrode, 95 % of the charge stays.
@@ -70,22 +70,29 @@ class _Pacing:
             self._comm, lambda: self._first_that_fires(examples, in_space.formulas)
         )
         diffusivity, centre = Diffusivity(tissue, main_field(case)), space.domain.centre
-        diffusion = space.averaged(
-            tissue.tabulate(lambda x: np.maximum(*diffusivity.along_and_across(centre, x)), (1,))
+        conducts = tissue.tabulate(
+            lambda x: np.maximum(*diffusivity.along_and_across(centre, x)), (1,)
         )
-        self._is_weak = charge <= abs(self._excitation.threshold)
-        self._distances = _distances_from_border(space, self._is_weak)
+        diffusion = space.averaged(conducts)
+        self._below_threshold = charge <= abs(self._excitation.threshold)
+        self._distances = _distances_from_border(space, self._below_threshold)
         is_uniform = largest(self._comm, charge) == -largest(self._comm, -charge) > 0
-        is_idle = largest(self._comm, charge) > 0 and not self._anywhere(~self._is_weak)
+        never_reaches_threshold = largest(self._comm, charge) > 0 and not self._anywhere(
+            ~self._below_threshold
+        )
         #: Where a wave may come. With no stimulus, the case must have another way to fire.
-        self._may_follow = (diffusion > 0) & (not is_uniform and not is_idle) | (not pacer.stimuli)
-        self._may_follow &= bool(self._excitation.kick)
+        self._may_get_wave = (diffusion > 0) & (not is_uniform and not never_reaches_threshold) | (
+            not pacer.stimuli
+        )
+        self._may_get_wave &= bool(self._excitation.kick)
+        if self._anywhere(~self._below_threshold) and self._anywhere(conducts == 0):
+            self._may_get_wave &= _joined_to(space, ~self._below_threshold, conducts[:, 0] > 0)
         if not (pacer.stimuli or pacer.has_timed_source):
             required(self._excitation.kick)
         is_near = self._distances < _REACH * np.sqrt(diffusion * pacer.duration)
-        self._follows = self._may_follow & (self._is_weak | is_near)
-        self._follows &= bool(pacer.stimuli) or not pacer.has_timed_source
-        self._covered &= ~self._follows
+        self._fired_by_wave = self._may_get_wave & (self._below_threshold | is_near)
+        self._fired_by_wave &= bool(pacer.stimuli) or not pacer.has_timed_source
+        self._covered &= ~self._fired_by_wave
         self._has_fired = False
 
     def _anywhere(self, mask: np.ndarray) -> bool:
@@ -103,7 +110,9 @@ class _Pacing:
     def state(self) -> np.ndarray:
         """Nodes that are paced in the same way are interpolated among themselves."""
         space, names, accuracy = self._space, list(self._case.fields), self._case.accuracy
-        flags = np.array([self._follows, self._may_follow, *self._covered])[:, : space.owned].T
+        flags = np.array([self._fired_by_wave, self._may_get_wave, *self._covered])[
+            :, : space.owned
+        ].T
         ways = {
             tuple(row) for rows in self._comm.allgather(np.unique(flags, axis=0)) for row in rows
         }
@@ -125,18 +134,18 @@ class _Pacing:
             )
         return state
 
-    def _inputs(self, node: int) -> tuple[Protocol, bool]:
+    def _inputs(self, node: int) -> tuple[Regime, bool]:
         """How a node is paced, and whether a wave fires it if that does not."""
         values = {symbol: float(row[node]) for symbol, row in (self._more | self._rows).items()}
-        kick = self._excitation.kick * self._follows[node]
-        protocol = Protocol(self._tissue.constants | values, self._covered[:, node].tolist(), kick)
-        return protocol, bool(self._may_follow[node] and not kick)
+        kick = self._excitation.kick * self._fired_by_wave[node]
+        regime = Regime(self._tissue.constants | values, self._covered[:, node].tolist(), kick)
+        return regime, bool(self._may_get_wave[node] and not kick)
 
-    def _sample(self, inputs: tuple[Protocol, bool]) -> Sample:
-        (protocol, may_follow), kick = inputs, self._excitation.kick
-        paced = self._pacer.paced(protocol, kick)
-        if may_follow and not any(paced.fired):
-            paced = self._pacer.paced(Protocol(protocol.values, (), kick), kick)
+    def _sample(self, inputs: tuple[Regime, bool]) -> Sample:
+        (regime, may_get_wave), kick = inputs, self._excitation.kick
+        paced = self._pacer.paced(regime, kick)
+        if may_get_wave and not any(paced.fired):
+            paced = self._pacer.paced(Regime(regime.values, (), kick), kick)
         self._has_fired |= paced.fired[-1]
         work = paced.steps * max(len(paced.state), _FEWEST_FIELDS) ** 2
         return Sample(paced.state, paced.sizes, work / _MOST_WORK)
@@ -146,13 +155,15 @@ class _Pacing:
         pacer, accuracy = self._pacer, self._case.accuracy
         if not self._anywhere(np.array(self._has_fired)):
             return warn(NO_BEAT)
-        protocol = Protocol(self._example, (), self._excitation.kick)
-        doubts = [pacer.doubt_of_time, *[pacer.doubt_of_kick] * self._anywhere(self._follows)]
-        for doubt in filter(None, on_root(self._comm, lambda: [x(protocol) for x in doubts])):
-            warn(doubt)
-        ways = self._distances[self._follows & self._is_weak]
-        if speed and 0 < (delay := largest(self._comm, ways) / speed) < np.inf:
-            error = on_root(self._comm, lambda: pacer.lengthening(protocol, delay))
+        regime = Regime(self._example, (), self._excitation.kick)
+        checks = [pacer.warning_of_time]
+        if self._anywhere(self._fired_by_wave):
+            checks.append(pacer.warning_of_kick)
+        for text in filter(None, on_root(self._comm, lambda: [check(regime) for check in checks])):
+            warn(text)
+        distances = self._distances[self._fired_by_wave & self._below_threshold]
+        if speed and 0 < (delay := largest(self._comm, distances) / speed) < np.inf:
+            error = on_root(self._comm, lambda: pacer.lengthening(regime, delay))
             if error > 2 * accuracy:
                 warn(
                     f"model.prepace: all cells were paced at once, but the wave takes a time of "
@@ -164,11 +175,27 @@ class _Pacing:
         return None
 
 
-def _distances_from_border(space: Discretisation, is_weak: np.ndarray) -> np.ndarray:
+def _joined_to(space: Discretisation, nodes: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """The nodes that a way through these cells joins to those nodes. Both are masks. Collective."""
+    from scipy.sparse import coo_array, csgraph  # They are slow to load.
+
+    dofs = space.dofs[: space.domain.owned_cells][cells[: space.domain.owned_cells]]
+    links = np.ones(dofs.size), (dofs[:, :1].repeat(dofs.shape[1]), dofs.ravel())
+    parts = csgraph.connected_components(coo_array(links, (space.size,) * 2), directed=False)[1]
+    while True:
+        reached = space.halo.combine(1.0 * np.isin(parts, parts[nodes])) > 0
+        if not space.comm.allreduce(int((reached & ~nodes).any())):
+            return reached
+        nodes = reached
+
+
+def _distances_from_border(space: Discretisation, below_threshold: np.ndarray) -> np.ndarray:
     """In a straight line, to the nearest weak node in a cell that also has others."""
     dofs = space.dofs[: space.domain.owned_cells]
-    dofs = dofs[~is_weak[dofs].all(axis=1)]
-    border = np.vstack(space.comm.allgather(space.coordinates[np.unique(dofs[is_weak[dofs]])]))
+    dofs = dofs[~below_threshold[dofs].all(axis=1)]
+    border = np.vstack(
+        space.comm.allgather(space.coordinates[np.unique(dofs[below_threshold[dofs]])])
+    )
     if not len(border):
         return np.full(space.size, np.inf)
     from scipy.spatial import KDTree  # It is slow to load.

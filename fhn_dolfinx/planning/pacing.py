@@ -15,6 +15,7 @@ from ..case.rest import rest_state
 from ..case.rules import main_field
 from ..case.schema import Case, Stimulus
 from ..errors import InputError, RunError, warn
+from ..formulas.pulses import edges_of_pulses
 from ..formulas.sharing import substituted
 from ..formulas.symbolic import T, Where, evaluate
 from ..kernels.compiler import Compiler
@@ -50,7 +51,7 @@ class Excitation(NamedTuple):
     kick: float = 0.0
 
 
-class Protocol(NamedTuple):
+class Regime(NamedTuple):
     """How one cell is paced."""
 
     values: Values
@@ -117,7 +118,9 @@ class Pacer:
         for pulse, switch, amplitude in zip(pulses, self._switches, self._amplitudes, strict=True):
             drive[str(pulse.field)] += Where(switch, amplitude, 0)
         self._ode = Rosenbrock(compiler, [*equations.fields.values()], rates, [*drive.values()])
-        self._segments = list(segments(self._pulses, self.period))
+        numbers = {symbol: sympy.Float(value, 17) for symbol, value in equations.numbers.items()}
+        edges = edges_of_pulses([substituted(x, numbers) for x in self._in_time], self.period)
+        self._segments = list(segments(self._pulses, self.period, edges))
         #: Whether a source may hold the pulses itself.
         self.has_timed_source = any(
             T in formula.expression.free_symbols for formula in equations.source.values()
@@ -145,7 +148,7 @@ class Pacer:
 
     def excitation(self, values: Values) -> Excitation:
         """From the least kicks that fire the cell. Larger ones may leave its model's range."""
-        rest, cell = rest_state(self._equations, values), self._cell(Protocol(values, ()))
+        rest, cell = rest_state(self._equations, values), self._cell(Regime(values, ()))
 
         def rise(kick: float, sign: int) -> float:
             start = rest + sign * kick * (np.arange(len(rest)) == self.row)
@@ -167,34 +170,34 @@ class Pacer:
                 return Excitation(sign * least / 2, sign * height / 2)
         return Excitation(0.0, rise(0, 1) / 2)  # An automatic cell fires without a kick.
 
-    def paced(self, protocol: Protocol, height: float, *, replays: bool = True) -> Paced:
+    def paced(self, regime: Regime, height: float, *, replays: bool = True) -> Paced:
         """A beat is higher than `height`. Without `replays`, the time of formulas runs on."""
-        state, cell = rest_state(self._equations, protocol.values), self._cell(protocol)
-        own = zip(self.charges(protocol.values), protocol.stimuli, strict=False)
-        charge = abs(protocol.kick) + sum(float(charge) for charge, is_on in own if is_on)
+        state, cell = rest_state(self._equations, regime.values), self._cell(regime)
+        own = zip(self.charges(regime.values), regime.stimuli, strict=False)
+        charge = abs(regime.kick) + sum(float(charge) for charge, is_on in own if is_on)
         fired, steps, rest = [], 0, state[self.row]
         for beat in range(self.count):
             clock = 0.0 if replays else beat * self.period
-            course = self._beat(cell, protocol, rest, state, clock)
+            course = self._beat(cell, regime, rest, state, clock)
             state, voltages = course.states[-1], course.states[:, self.row]
             span, steps = np.ptp(voltages), steps + len(voltages)
             raised = np.diff(course.times) @ (np.abs(voltages[1:] - voltages[0]) > span / 2)
-            lasts = not protocol.kick and raised > _PASSIVE_TIME * self.duration
+            lasts = not regime.kick and raised > _PASSIVE_TIME * self.duration
             fired.append(bool(span > abs(height) and (span > _PASSIVE_RISE * charge or lasts)))
         sizes = np.abs(course.states).max(axis=0)
         sizes[self.row] = span
         return Paced(state, sizes, fired, steps)
 
-    def doubt_of_time(self, protocol: Protocol) -> str | None:
+    def warning_of_time(self, regime: Regime) -> str | None:
         """A warning, if it matters that formulas change in the first period and do not repeat."""
         if not self._in_time or self.count == 1:
             return None
-        paced, fields = self.paced(protocol, 0), self._equations.fields
-        known = {**protocol.values, **dict(zip(fields.values(), paced.sizes, strict=True))}
+        paced, fields = self.paced(regime, 0), self._equations.fields
+        known = {**regime.values, **dict(zip(fields.values(), paced.sizes, strict=True))}
         times = self.period * (np.arange(_STEPS_OF_PERIOD) + 0.5) / _STEPS_OF_PERIOD
         if not any(np.ptp(evaluate(x, known | {T: times})) for x in self._in_time):
             return None
-        other = self.paced(protocol, 0, replays=False).state
+        other = self.paced(regime, 0, replays=False).state
         errors = np.abs(other - paced.state) / np.where(paced.sizes > 0, paced.sizes, 1)
         if errors.max() <= self._accuracy:
             return None
@@ -205,10 +208,10 @@ class Pacer:
             "case itself."
         )
 
-    def doubt_of_kick(self, protocol: Protocol) -> str | None:
+    def warning_of_kick(self, regime: Regime) -> str | None:
         """A warning, if the state depends on how we stand in for the wave."""
-        paced = self.paced(protocol, 0)
-        other = self.paced(protocol._replace(kick=_OTHER_KICK * protocol.kick), 0).state
+        paced = self.paced(regime, 0)
+        other = self.paced(regime._replace(kick=_OTHER_KICK * regime.kick), 0).state
         errors = np.abs(other - paced.state) / np.where(paced.sizes > 0, paced.sizes, 1)
         if errors.max() <= 2 * self._accuracy:
             return None
@@ -219,26 +222,26 @@ class Pacer:
             "that, run the beats in the case itself."
         )
 
-    def lengthening(self, protocol: Protocol, delay: float) -> float:
+    def lengthening(self, regime: Regime, delay: float) -> float:
         """By what share the next beat's duration changes if it comes so much later."""
-        cell, state = self._cell(protocol), self.paced(protocol, 0).state
+        cell, state = self._cell(regime), self.paced(regime, 0).state
         finely = functools.partial(cell, longest=self.period / _STEPS_OF_PERIOD)
-        durations, rest = [], rest_state(self._equations, protocol.values)[self.row]
+        durations, rest = [], rest_state(self._equations, regime.values)[self.row]
         for start in (state, cell(state, 0, delay).states[-1]):
-            times, states = self._beat(finely, protocol, rest, start, 0.0)
+            times, states = self._beat(finely, regime, rest, start, 0.0)
             kicked = np.searchsorted(times, self._onset)
             times, states = times[kicked:], states[kicked:]
             if self._onset:  # The beat may outlast the period.
                 later = finely(states[-1], 0, self._onset)
                 times = np.r_[times, later.times + self.period]
                 states = np.r_[states, later.states]
-            rise = (states[:, self.row] - states[0, self.row]) / protocol.kick
+            rise = (states[:, self.row] - states[0, self.row]) / regime.kick
             excess = rise - (1 - _RECOVERED) * rise.max()
             above = np.maximum(excess[1:], 0) + np.maximum(excess[:-1], 0)
             durations.append(np.diff(times) @ (above / (np.abs(excess[1:]) + np.abs(excess[:-1]))))
         return float(abs(durations[1] / durations[0] - 1))
 
-    def _cell(self, protocol: Protocol) -> Any:
+    def _cell(self, regime: Regime) -> Any:
         """A function that gives the course from a state, between two times."""
         guess = np.abs(self._equations.rest_guess())
         tolerance = min(_TOLERANCE * self._accuracy, _LOOSEST)
@@ -246,7 +249,7 @@ class Pacer:
         @functools.cache
         def constants(active: tuple[bool, ...], clock: float) -> tuple[np.ndarray, np.ndarray]:
             switches = dict(itertools.zip_longest(self._switches, active, fillvalue=False))
-            return self._ode.constants({**protocol.values, **switches, _LAG: self._lag - clock})
+            return self._ode.constants({**regime.values, **switches, _LAG: self._lag - clock})
 
         def course(
             state: np.ndarray,
@@ -270,17 +273,17 @@ class Pacer:
         return course
 
     def _beat(
-        self, cell: Any, protocol: Protocol, rest: float, state: np.ndarray, clock: float
+        self, cell: Any, regime: Regime, rest: float, state: np.ndarray, clock: float
     ) -> Course:
         """One period, at whose start the formulas have the time `clock`."""
         parts = []
         for segment in self._segments:
-            if same_time(segment.start, self._onset) and protocol.kick:
+            if same_time(segment.start, self._onset) and regime.kick:
                 parts.append(Course(np.array([clock + segment.start]), state[None]))
                 # A wave lifts a cell that has not recovered no higher than one that has.
-                share = max(1 - (state[self.row] - rest) / protocol.kick, 0)
-                state = state + share * protocol.kick * (np.arange(len(state)) == self.row)
-            active = tuple(a and b for a, b in zip(segment.active, protocol.stimuli, strict=False))
+                share = max(1 - (state[self.row] - rest) / regime.kick, 0)
+                state = state + share * regime.kick * (np.arange(len(state)) == self.row)
+            active = tuple(a and b for a, b in zip(segment.active, regime.stimuli, strict=False))
             parts.append(cell(state, clock + segment.start, clock + segment.end, active, clock))
             state = parts[-1].states[-1]
         return Course(*map(np.concatenate, zip(*parts, strict=True)))
@@ -296,15 +299,15 @@ def _in_period(stimulus: Stimulus, period: float, lag: float) -> Stimulus:
 def paced_cell(case: Case, equations: Equations, compiler: Compiler, values: Values) -> np.ndarray:
     """The first state of a cell that gets every stimulus."""
     pacer = Pacer(case, equations, compiler)
-    protocol, kick = Protocol(values, [True] * len(pacer.stimuli)), pacer.excitation(values).kick
-    paced = pacer.paced(protocol, kick)
+    regime, kick = Regime(values, [True] * len(pacer.stimuli)), pacer.excitation(values).kick
+    paced = pacer.paced(regime, kick)
     if not pacer.stimuli and not (pacer.has_timed_source and any(paced.fired)):
-        protocol = Protocol(values, (), required(kick))
-        paced = pacer.paced(protocol, kick)
+        regime = Regime(values, (), required(kick))
+        paced = pacer.paced(regime, kick)
     if not paced.fired[-1]:
         warn(NO_BEAT)
-    if doubt := pacer.doubt_of_time(protocol):
-        warn(doubt)
+    if text := pacer.warning_of_time(regime):
+        warn(text)
     return paced.state
 
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..case.backend import backend_of, petsc_options
 from ..case.equations import Equations
-from ..case.profiles import steps_in, tissue_profiles
+from ..case.profiles import piecewise_constants_in, tissue_profiles
 from ..case.schema import PLANNED_KEYS, Case, gives, open_keys
 from ..case.settings import Settings
 from ..data.sources import Sources
+from ..geometry.box import padded
 from ..kernels.compiler import Compiler
 from ..model.node_equations import Groups
 from ..parallel import on_root
@@ -20,7 +21,8 @@ from ..process.clock import Clock
 from ..space.tissue import Tissue
 from . import elements, steps
 from .beat import Beat, beat_of, groups_of
-from .box import OpenBox
+from .box import Cells, degree_for, edges_of
+from .box_survey import SurveyedBox
 from .cell import Cell
 from .demand import Demand
 from .features import Feature, features_of, is_linear
@@ -30,14 +32,13 @@ from .memory import MemoryLimit
 from .plan import Plan
 from .survey import TENSOR_CELLS, Survey, survey_of
 from .thin import warnings_of
-from .zones import padded
 
 _LEAST_SCALE = 1e-12  # of a cell's state that a beat leaves at 0
 
 _OF_CELLS = {"mesh.grid", "mesh.cuts"}  # These are chosen together with mesh.cells.
 
 
-def among(choices: Choices, keys: Collection[str]) -> Choices:
+def choices_for(choices: Choices, keys: Collection[str]) -> Choices:
     """Those for these keys."""
     keys = {*keys, *(_OF_CELLS if "mesh.cells" in keys else ())}
     return {key: value for key, value in choices.items() if key in keys}
@@ -61,7 +62,7 @@ class Planner:
             if (case.mesh.box or not key.startswith("mesh"))
             and (case.time.tolerance or key != "time.tolerance")
         ]
-        self._of_box: tuple[OpenBox, list[Demand]] | None = None
+        self._of_box: tuple[SurveyedBox, list[Demand]] | None = None
         self._beats: list[Beat] = []
         self._groups: Groups = ()
 
@@ -76,13 +77,13 @@ class Planner:
                 self.take(on_root(self._comm, lambda: self._box_choices(sources)))
 
     def finer_cells(self, case: Case, sources: Sources) -> Choices:
-        """Than those of the box in `case`, which is this one or a finer one."""
+        """Choose finer cells than those of `case`, which is this case or a refinement of it."""
 
         def choices() -> Choices:
-            box, demands = self._of_box or (OpenBox(self.case, self._equations, sources), [])
+            box, demands = self._of_box or (SurveyedBox(self.case, self._equations, sources), [])
             is_collocated = case.space.collocation == "lobatto"
             element = elements.Element(str(case.mesh.cell_type), case.space.degree, is_collocated)
-            return box.choices(demands, element, self.memory, case.mesh)
+            return Cells(box, demands, element, self.memory, case.mesh).choices
 
         return on_root(self._comm, choices)
 
@@ -100,7 +101,7 @@ class Planner:
 
     def take(self, choices: Choices) -> None:
         """Those for keys that are still open."""
-        for key in among(choices, open_keys(self.case)):
+        for key in choices_for(choices, open_keys(self.case)):
             table, name = key.split(".")
             setattr(getattr(self.case, table), name, choices[key])
 
@@ -123,7 +124,7 @@ class Planner:
 
     def _box_choices(self, sources: Sources) -> Choices:
         case, equations = self.case, self._equations
-        box = OpenBox(case, equations, sources)
+        box = SurveyedBox(case, equations, sources)
         shape = TENSOR_CELLS[box.corners.shape[1]]
         if gives(case.mesh, "cell_type"):
             shape = str(case.mesh.cell_type)
@@ -133,10 +134,12 @@ class Planner:
         degree = case.space.degree
         if not gives(case.space, "degree"):
             invades = any(demand.feature.invades for demand in demands)
-            degree = min(box.degree(shape, invades=invades), elements.highest(case, shape))
+            degree = min(degree_for(box, shape, invades=invades), elements.highest(case, shape))
         element = elements.Element(shape, degree, collocation == "lobatto")
+        cells = Cells(box, demands, element, self.memory)
+        self._has_room = cells.has_room
         return {
-            **box.choices(demands, element, self.memory),
+            **cells.choices,
             "mesh.cell_type": shape,
             "space.degree": degree,
             "space.collocation": collocation,
@@ -148,7 +151,7 @@ class Planner:
         case, equations, edges = self.case, self._equations, survey.edges
         if self._of_box:  # Its features are known.
             box, demands = self._of_box
-            survey, edges = box.survey, box.edges(shape)
+            survey, edges = box.survey, edges_of(box, case.mesh, shape)
         else:
             demands = self._demands(survey, shape)
         collocation = elements.collocation(case, equations, shape, corners)
@@ -176,15 +179,15 @@ class Planner:
         plan.may_have_waves = not (case.model.manufactured or is_linear(equations))
         profiles = tissue_profiles(case, equations)
         plan.is_uniform = not (profiles or case.region)
-        plan.has_unseen_features = bool(steps_in(profiles)) and not (
-            self._of_box and box.follows_all
+        plan.has_unseen_features = bool(piecewise_constants_in(profiles)) and not (
+            self._of_box and box.is_followed_by(case.mesh)
         )
         firings = [feature.firing for feature in features if feature.firing]
         firings += [beat.firing for beat in self._beats if beat.firing]
         plan.upstroke_rate = min((firing.rate for firing in firings), default=0.0)
         fronts = [demand for demand in demands if demand.feature.kind == "front"]
         if self._of_box:
-            fronts = [x.within(box.has_room) for x in fronts if box.has_room[x.cells].any()]
+            fronts = [x.within(self._has_room) for x in fronts if self._has_room[x.cells].any()]
         if fronts:
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(

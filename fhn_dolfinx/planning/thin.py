@@ -7,14 +7,14 @@ a thin feature if one of the values fills no box of two cells' size nearby.
 
 import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import sympy
 
 from ..case.formula import Formula
-from ..case.profiles import steps_in, tissue_profiles
+from ..case.profiles import diffusions_of, piecewise_constants_in, profiles_of, tissue_profiles
 from ..case.schema import Case
 from ..data.datum import Spots
 from ..formulas.intervals import bounds
@@ -27,6 +27,10 @@ from ..parallel import largest
 from ..space.tissue import Tissue
 
 _SLIGHT = 0.1  # A smooth formula that changes by less than this share of its size has no feature.
+# A smooth formula is tested at the first share of its range, in cells that span the second.
+# A diffusion bars the way only near 0.
+_LEVELS = ((0.5, 0.5),)
+_LEVELS_OF_DIFFUSION = (*_LEVELS, (0.03, 0.09))
 _DEEPEST, _PIECES = 30, 8  # The search halves a cell so often, and follows so many of its pieces.
 # A mesh that was made to follow a jump has vertices on it, to the first share of a cell in a text
 # file. The jump may then cut off so much of the cell: if it is straight, and if it is curved.
@@ -42,15 +46,20 @@ def thin_features(
     """Each profile that has some; its cells on this rank; and a point in each. Collective."""
     hiding = {*COORDINATES, *(symbol for symbol, datum in tissue.data.items() if datum.may_hide)}
     profiles = tissue_profiles(case, tissue.equations)
-    steps = [x for x in steps_in(profiles) if not _is_cut_along(x.expression, case, tissue)]
+    steps = [
+        x for x in piecewise_constants_in(profiles) if not _is_cut_along(x.expression, case, tissue)
+    ]
     tests = [(step, step.expression, 1.0) for step in steps]
+    diffusions = {
+        x.expression for x in profiles_of(tissue.equations, diffusions_of(tissue.equations))
+    }
     for profile in profiles:
-        if profile.expression.free_symbols <= hiding and not is_piecewise_constant(
-            profile.expression
-        ):
+        expression = profile.expression
+        if expression.free_symbols <= hiding and not is_piecewise_constant(expression):
             # A smooth formula is seen at each node of a cell. A picture has edges, as a step has.
-            share = 1.0 if profile.expression.free_symbols & tissue.data.keys() else 1 / degree
-            tests += [(profile, x, share) for x in _Cells(tissue).halfway(profile.expression)]
+            share = 1.0 if expression.free_symbols & tissue.data.keys() else 1 / degree
+            levels = _LEVELS_OF_DIFFUSION if expression in diffusions else _LEVELS
+            tests += [(profile, x, share) for x in _Cells(tissue).above_levels(expression, levels)]
     for profile, step, share in tests:
         if step.free_symbols <= hiding:
             cells, points = _Cells(tissue).thin(step, share)
@@ -115,16 +124,24 @@ class _Cells:
     def _values(self, expression: sympy.Expr, points: np.ndarray) -> np.ndarray:
         return self._tissue.evaluate(expression, Spots(points, np.zeros(len(points), int)))
 
-    def halfway(self, profile: sympy.Expr) -> list[sympy.Expr]:
-        """The condition that it is above the middle of its range, if it is steep. Collective."""
+    def above_levels(
+        self, profile: sympy.Expr, levels: Sequence[tuple[float, float]]
+    ) -> list[sympy.Expr]:
+        """The conditions that it is above each level that it crosses steeply. Collective."""
         comm, (lows, highs) = self._domain.comm, self._bounds(profile, self._vertices)
         low, high = -largest(comm, -lows), largest(comm, highs)
         is_linear = not any(profile.diff(axis).free_symbols for axis in COORDINATES)
         is_linear &= not (switches(profile) or profile.free_symbols & self._tissue.data.keys())
         if is_linear or not _SLIGHT * max(high, -low) < high - low < np.inf:
             return []
-        is_steep = largest(comm, highs - lows) > (high - low) / 2
-        return [Less((low + high) / 2, profile)] if is_steep else []
+        conditions = []
+        for share, span in levels:
+            level = low + share * (high - low)
+            if largest(comm, (highs - lows)[(lows < level) & (highs > level)]) > span * (
+                high - low
+            ):
+                conditions.append(Less(level, profile))
+        return conditions
 
     def thin(self, step: sympy.Expr, share: float) -> tuple[np.ndarray, np.ndarray]:
         """The cells with a feature that is thinner than twice this share of them; and where."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..geometry.box import pieces
+from ..geometry.box import padded, pieces
 from ..geometry.level_sets import LevelSet
 from ..geometry.shapes import sub_entities
 from .demand import Demand
@@ -30,14 +30,11 @@ class Zoning:
     """The commonest tissue sets the size everywhere. Other tissue asks for less where it lies."""
 
     def __init__(
-        self, survey: Survey, interfaces: Interfaces, element: Element, goal: float
+        self, survey: Survey, interfaces: Interfaces, element: Element, goal: float, fineness: float
     ) -> None:
-        self._survey, self._interfaces, self._element, self._goal = (
-            survey,
-            interfaces,
-            element,
-            goal,
-        )
+        """What lies along an interface gets `fineness` times the cells that it needs."""
+        self._survey, self._interfaces = survey, interfaces
+        self._element, self._goal, self._fineness = element, goal, fineness
         self._box = np.array([planes[[0, -1]] for planes in interfaces.planes]).T
         self._vertices = survey.vertices[..., : self._box.shape[1]]
         self._lengths = self._box[1] - self._box[0]
@@ -53,17 +50,12 @@ class Zoning:
     def everywhere(self, sizes: np.ndarray) -> Zones:
         return Zones(self._box[0], self._box[1], sizes)
 
-    def follow(
-        self, demands: list[Demand], layer_widths: np.ndarray, most: np.ndarray, fineness: float
-    ) -> None:
-        """`layer_widths` run over the surveyed cells and the axes. No size exceeds `most`.
-
-        What lies along an interface gets `fineness` times the cells that it needs.
-        """
+    def follow(self, demands: list[Demand], layer_widths: np.ndarray, most: np.ndarray) -> None:
+        """`layer_widths` run over the surveyed cells and the axes. No size exceeds `most`."""
         survey, sizes = self._survey, np.full(layer_widths.shape, np.inf)
         served = np.any([np.zeros(len(sizes), bool), *(demand.cells for demand in demands)], axis=0)
         commonest = np.bincount(survey.groups, served * survey.weights).argmax()
-        self._usual, self._fineness = most, fineness
+        self._usual = most
         for demand in demands:
             for group in np.unique(survey.groups[demand.cells]):
                 own = self._sizes_for(demand.within(cells := survey.groups == group))
@@ -78,7 +70,7 @@ class Zoning:
         layers = np.where(layers > 0, layers, insulating)
         for cells in self._pieces():
             if ((sizes[cells] < self._usual) | (layers[cells] < self._usual)).any():
-                self._follow_piece(cells, sizes[cells].min(axis=0), layers[cells] / fineness)
+                self._follow_piece(cells, sizes[cells].min(axis=0), layers[cells] / self._fineness)
 
     def _pieces(self) -> Iterator[np.ndarray]:
         """The surveyed cells of one kind of tissue that no interface parts."""
@@ -116,23 +108,25 @@ class Zoning:
                         )
                     is_sliver = True
                 else:
-                    self._line(surface, vertices[touching], layers[touching].min(), sizes)
+                    self._add_boundary_layers(
+                        surface, vertices[touching], layers[touching].min(), sizes
+                    )
         self.has_room[cells] = not (is_sliver or is_thin.any()) or (sizes >= self._usual).all()
         if not is_sliver:
             self.waves.append(Zones(low, high, np.where(is_thin | ~is_thin.any(), sizes, np.inf)))
 
     def _divide(self, surface: LevelSet, vertices: np.ndarray, cells: float) -> None:
-        """Into layers along the surface. Each is two cells thick."""
+        """Cut a sliver that needs so many cells into layers. Each is two cells thick."""
         values = surface.values(vertices)
         levels = np.linspace(
             values.min(), values.max(), min(math.ceil(cells / 2), _MOST_LAYERS) + 1
         )
         self.offsets += [LevelSet(surface.function - level) for level in levels[1:-1]]
 
-    def _line(
+    def _add_boundary_layers(
         self, surface: LevelSet, vertices: np.ndarray, size: float, sizes: np.ndarray
     ) -> None:
-        """With layers that double in thickness, from two cells of this size."""
+        """Cut along a surface at depths that double, from two cells of this size."""
         centres = vertices.mean(axis=1)
         slope = np.linalg.norm(surface.gradients(centres), axis=1) * np.sign(
             surface.values(centres)
@@ -142,7 +136,7 @@ class Zoning:
             self.offsets.append(LevelSet(surface.function - float(depth * np.median(slope))))
 
     def _sizes_for(self, demand: Demand) -> np.ndarray:
-        """Of a brick. It is longest where the feature is widest."""
+        """Return a brick's sides. It is longest where the feature is widest."""
         shape, degree, dimension = self._element.shape, self._element.degree, len(self._lengths)
         counts = _counts_for(demand, self._element, self._lengths, self._goal)
         most = math.inf if demand.feature.kind == "front" else SPARE_NODES[dimension]
@@ -150,11 +144,6 @@ class Zoning:
         while node_count(shape, bricks * math.prod(np.ceil(counts).clip(1)), degree) > most:
             counts *= _SHRINK_TO_CAP
         return np.divide(self._lengths, counts, out=np.full(dimension, np.inf), where=counts > 0)
-
-
-def padded(points: np.ndarray) -> np.ndarray:
-    """The points, with three coordinates each."""
-    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
 def _counts_for(demand: Demand, element: Element, lengths: np.ndarray, goal: float) -> np.ndarray:

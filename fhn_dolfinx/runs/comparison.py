@@ -2,7 +2,7 @@
 
 A wave that is late by a share ε of the time that it has run has the error ε, however steep it is.
 So where there are waves, a difference counts as the delay that would make it, if that is less than
-its share of the field's size. That delay is found in L¹, where it grows with the shift of a front.
+its share of the field's size.
 """
 
 from collections.abc import Iterator
@@ -10,12 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .recording import FRAMES, Measures, Places
+from .recording import FRAMES, Measures, Places, at_most
 
 # A field that varies by less than this share of its value counts as varying by that much. Solves in
 # single precision leave a thousandth of that.
 _LEAST_VARIATION = 1e-3
 _MOVING = 0.1  # Waves still run in a frame whose rate is this share of the largest.
+# A field that does not diffuse may jump anywhere, and in the cells at a jump no two meshes agree.
+# So its error is cut down at this share of the points, where it is largest.
+_AT_JUMPS = 0.2
+# A trace is held against the other's range at these shares of a delay, found by bisection.
+_SHIFTS, _LEAST_DELAY, _BISECTIONS = np.linspace(-1, 1, 9), 1e-9, 10
+_MOST_TRACES = 64  # This caps the cost. Of more, an even selection is compared.
 _TINY = 1e-150
 
 
@@ -57,8 +63,14 @@ def differences(
             run.traces[:, row], finer.traces[:, row], run.times, background, size, course
         )
         found.append(Difference(error, f"{name} at the probes", course.end))
-    error = _of_traces(run.ecg, finer.ecg, run.times, 0, 0, course)
-    return [*found, Difference(error, "the ECG", course.end)]
+    # The ECG of a field that is uniform in space is rounding alone.
+    frames = finer.frames[..., known]
+    if (
+        np.ptp(frames, axis=2).max(axis=0) > _LEAST_VARIATION * np.abs(frames).max(axis=(0, 2))
+    ).any():
+        error = _of_traces(run.ecg, finer.ecg, run.times, 0, 0, course)
+        found.append(Difference(error, "the ECG", course.end))
+    return found
 
 
 def _rms(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -77,10 +89,11 @@ def _of_frames(
     """Arrays are (frames, points)."""
     if diffuses[row].any():
         weights = weights * diffuses[row]
-        errors = _rms(gaps, weights) / max(size, _TINY)
-    else:  # It may jump anywhere, and within the cells at a jump no two meshes agree.
-        errors = np.median(np.abs(gaps), axis=1) / max(size, _TINY)
-    if course.has_waves:
+    else:
+        largest = np.quantile(np.abs(gaps), 1 - _AT_JUMPS, axis=1, keepdims=True)
+        gaps = gaps.clip(-largest, largest)
+    errors = _rms(gaps, weights) / max(size, _TINY)
+    if course.has_waves:  # The delay is found in L¹, where it grows with the shift of a front.
         speeds = np.abs(rates) @ weights
         elapsed = (np.linspace(0, course.end, FRAMES + 1) - course.onset).clip(course.rise)
         # The start of a wave is a small share of what is measured, and so counts as such.
@@ -95,14 +108,24 @@ def _of_traces(
     """Arrays are (times, places). Their `size` is at least their own distance from `zero`."""
     if not own.size or len(times) < 2:
         return 0.0
-    spans, gaps = np.gradient(times), np.nan_to_num(own - other).T
-    size = max(size, _rms(np.nan_to_num(other - zero).T, spans / spans.sum()).max(), _TINY)
-    errors = _rms(gaps, spans / spans.sum()) / size
-    if course.has_waves:
-        elapsed = (times - course.onset).clip(course.rise)
-        travelled = elapsed[1:] @ np.abs(np.nan_to_num(np.diff(other, axis=0)))
-        errors = np.minimum(errors, np.abs(gaps) @ spans / (travelled + _TINY))
-    return float(errors.max())
+    own, other = (np.nan_to_num(at_most(x.T, _MOST_TRACES)) for x in (own, other))
+    spans = np.gradient(times)
+    weights, elapsed = spans / spans.sum(), (times - course.onset).clip(course.rise)
+    size = max(size, _rms(other - zero, weights).max(), _TINY)
+
+    def error_with(delay: float) -> float:
+        """What is left if each value may come so much earlier or later."""
+        shifted = times + delay * _SHIFTS[:, None] * elapsed
+        near = np.array([np.interp(shifted, times, trace) for trace in other])
+        gaps = own - own.clip(near.min(axis=1), near.max(axis=1))
+        gaps[:, shifted[-1] > times[-1]] = 0  # What the other does after the end is not known.
+        return float(_rms(gaps, weights).max() / size)
+
+    low, high = _LEAST_DELAY, error_with(0)
+    for _ in range(_BISECTIONS) if course.has_waves and high > low else ():
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if error_with(middle) <= middle else (middle, high)
+    return float(high)
 
 
 def _of_beats(

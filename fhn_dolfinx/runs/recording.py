@@ -1,5 +1,6 @@
 """What a run measures, kept in memory, so that a finer run can be held against it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -42,14 +43,19 @@ class Measures(NamedTuple):
     beats: np.ndarray  # (beats, activation and recovery, probes), with NaN for none
 
 
+def at_most(rows: np.ndarray, count: int) -> np.ndarray:
+    """An even selection."""
+    return rows[:: max(math.ceil(len(rows) / count), 1)]
+
+
 def places_of(problem: Problem, output_points: dict[str, np.ndarray]) -> Places:
     """A selection of Gauss points, which are dense where the cells are fine. Collective."""
     domain, rule = problem.space.domain, gauss(problem.space.domain.shape, 2 * problem.space.degree)
     numbers, count = domain.cell_numbers[: domain.owned_cells], len(rule.weights)
-    stride = -(-domain.global_cells // _MOST_POINTS)
+    stride = math.ceil(domain.global_cells / _MOST_POINTS)
     cells = np.flatnonzero(shapes.scrambled(numbers) % stride == 0)
     keys = numbers[cells, None] * count + np.arange(count)
-    inner_stride = -(-domain.global_cells // stride * count // _MOST_POINTS)
+    inner_stride = math.ceil(domain.global_cells / stride * count / _MOST_POINTS)
     kept = shapes.scrambled(keys) % inner_stride == 0
     order = np.argsort(np.concatenate(domain.comm.allgather(keys[kept])))
 
@@ -58,13 +64,12 @@ def places_of(problem: Problem, output_points: dict[str, np.ndarray]) -> Places:
         return np.concatenate(domain.comm.allgather(own))[order]
 
     diffusions = (Diffusivity(problem.tissue, name) for name in saved_fields(problem.case))
-    probes, electrodes = output_points["probes"], output_points["electrodes"]
     return Places(
         gathered(domain.points(rule.points, cells)),
         gathered(rule.weights * measures(domain.jacobians(rule.points, cells))),
         np.array([gathered(x.along_and_across(domain.centre, cells)[0] > 0) for x in diffusions]),
-        probes[:: -(-len(probes) // _MOST_PROBES) or 1],
-        electrodes[:: -(-len(electrodes) // _MOST_ELECTRODES) or 1],
+        at_most(output_points["probes"], _MOST_PROBES),
+        at_most(output_points["electrodes"], _MOST_ELECTRODES),
     )
 
 
@@ -85,10 +90,8 @@ class Recording:
         self._beats, threshold = None, threshold_of(case, problem.plan.upstroke_rate)
         if threshold and len(places.probes):
             self._beats = threshold.beats(self._probes.own(state[self._row]), None, None)
-        self._schedule, start = (
-            Schedule(case.time.end / FRAMES),
-            self._points.own(state[self._rows]),
-        )
+        self._schedule = Schedule(case.time.end / FRAMES)
+        start = self._points.own(state[self._rows])
         self._frames, self._rates = [start], [0 * start]
         self._wanted, self._steps, self._stride = times, 0, 1
         self._samples: list[tuple[float, np.ndarray, np.ndarray]] = []
@@ -117,7 +120,7 @@ class Recording:
         if len(self._samples) == _MOST_TIMES:
             self._samples, self._stride = self._samples[::2], 2 * self._stride
         self._steps += 1
-        return [step.t] * (self._steps % self._stride == 0)
+        return [] if self._steps % self._stride else [step.t]
 
     def measures(self) -> Measures:
         """Once the run has ended."""

@@ -12,8 +12,8 @@ from ..case.rules import saved_fields
 from ..case.schema import Case
 from ..errors import CaseWarning, InputError, RunError, noting_warnings
 from ..planning.finer import Choices, work_of
-from ..planning.planner import among
-from ..planning.resolution import RISE
+from ..planning.planner import choices_for
+from ..planning.resolution import HIGHEST_DEGREE, RISE
 from ..problem import Problem
 from ..stepping.step import Step
 from .comparison import Course, differences
@@ -21,15 +21,14 @@ from .recording import Measures, Recording, places_of
 
 # Unasked, the finer run may take this much work, in the seconds of `work_of`. Once it has shown the
 # error to be too large, each further run may take the second number.
-_CHEAP, _WORTH_MENDING = 2.0, 30.0
+_CHECK_SECONDS, _REFINEMENT_SECONDS = 2.0, 30.0
 _SLACK = 3  # Cells that follow the tissue may make the finer run so much dearer than was thought.
 _MOST_REFINEMENTS = 3
-_LEFT_OVER = 0.15  # The finer run is taken to have this share of the error still.
+_MARGIN = 1.15  # The finer run has some error too, mostly of the same sign.
 # An error holds up to twice the accuracy. As a margin, it is lowered from a little before.
 _HOLDS, _REFINE_FROM = 2.0, 1.5
-_LONGEST_RISE = (
-    0.01  # of the run. The planner may be wrong about the upstroke, and must not excuse much.
-)
+# An upstroke counts for this share of the run at most: a wrong plan must not excuse an error.
+_LONGEST_RISE = 0.01
 _PROGRESS = 0.7  # A refinement that leaves more of the error than this has not met its cause.
 
 
@@ -74,8 +73,8 @@ class Verification:
             self._recording = None if is_continued else Recording(problem, self._places)
 
     def may_follow(self) -> bool:
-        """From the steps so far."""
-        return self._is_wanted and self._affords(self._first, _CHEAP)
+        """Whether the finer run will be made, if this one takes no further step."""
+        return self._is_wanted and self._affords(self._first, _CHECK_SECONDS)
 
     def _affords(self, problem: Problem, work: float, changes: Choices | None = None) -> bool:
         steps = max(problem.driver.steps, self._fixed_steps)
@@ -90,6 +89,7 @@ class Verification:
         best = None
         try:
             for verdict in self._verdicts() if self.may_follow() else ():
+                # An error of 1 is a lost beat, which says nothing of the progress.
                 has_stalled = best and 1 > verdict.error > _PROGRESS * best.error
                 best = best if best and best.error < verdict.error else verdict
                 if has_stalled or best.error <= _REFINE_FROM * self._case.accuracy:
@@ -106,23 +106,31 @@ class Verification:
             problem, measures = first, self._recording.measures()
         else:  # What came before the checkpoint is gone.
             problem, measures = self._run(first.case, None)
+        # A stored state, or the results before a checkpoint, tie a run to its cells.
+        open_keys = () if self._is_continued or first.case.initial else first.plan.chosen
+        verdict = None
         for count in range(_MOST_REFINEMENTS + 1):
             changes = first.finer_than(problem)
-            if not self._affords(problem, _WORTH_MENDING if count else _SLACK * _CHEAP, changes):
+            if not self._affords(
+                problem, _REFINEMENT_SECONDS if count else _SLACK * _CHECK_SECONDS, changes
+            ):
+                if verdict:  # This run cannot be checked, but is no worse than the one before.
+                    yield replace(verdict, choices=choices, refinements=count)
                 return
             finer = self._run(load_case(problem.case, changes), measures.times)
-            yield replace(self._compared(measures, finer[1]), choices=choices, refinements=count)
-            # A stored state, or the results before a checkpoint, tie a run to its cells.
-            own = among(
-                changes, () if self._is_continued or first.case.initial else first.plan.chosen
+            verdict = replace(
+                self._compared(measures, finer[1]), choices=choices, refinements=count
             )
+            yield verdict
+            own = choices_for(changes, open_keys)
+            if own.get("space.degree", HIGHEST_DEGREE) < problem.space.degree:
+                del own["space.degree"]
             if not own or count == _MOST_REFINEMENTS:
                 return
             choices = {k: x for k, x in choices.items() if not k.startswith("mesh")} | own
-            is_same = own == changes
-            problem, measures = (
-                finer if is_same else self._run(load_case(problem.case, own), measures.times)
-            )
+            if own != changes:
+                finer = self._run(load_case(problem.case, own), measures.times)
+            problem, measures = finer
 
     def _run(self, case: Case, times: np.ndarray | None) -> tuple[Problem, Measures]:
         first = self._first
@@ -153,7 +161,7 @@ class Verification:
         rise = min(rise, _LONGEST_RISE * (case.time.end - onset))
         course = Course(saved_fields(case), onset, case.time.end, rise, plan.may_have_waves)
         found = differences(measures, finer, self._places, course, limit)
-        found = [x._replace(error=min(x.error / (1 - _LEFT_OVER), max(x.error, 1))) for x in found]
+        found = [x if x.error >= 1 else x._replace(error=min(x.error * _MARGIN, 1)) for x in found]
         worst, parting = max(found), min((x.t for x in found if x.error > limit), default=0.0)
         agree_until = max((x.t for x in found if x.t < parting), default=None)
         return Verdict(worst.error, worst.error <= limit, worst.what, agree_until)

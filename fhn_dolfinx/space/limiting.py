@@ -35,16 +35,9 @@ def may_jump(tissue: Tissue, *formulas: Formula) -> bool:
 
 def extreme_around(space: Discretisation, by_cell: np.ndarray, sign: int) -> np.ndarray:
     """At each node, the largest (sign 1) or least (−1) value of its cells. Collective."""
-    values = np.full(space.size, -np.inf)
-    np.maximum.at(values, space.dofs[: len(by_cell)], sign * by_cell[:, None])
-    # The halo can only add. So each rank in turn hands its values to the other copies of its nodes.
-    copies = space.halo.combine(np.ones(space.size)) > 1
-    own = values.copy()
-    for rank in range(space.comm.size if space.comm.size > 1 else 0):
-        sends = copies & np.isfinite(own) & (rank == space.comm.rank)
-        arrives = space.halo.combine(1.0 * sends) > 0
-        values[arrives] = np.maximum(values, space.halo.combine(np.where(sends, own, 0)))[arrives]
-    return sign * values
+    values = np.full(space.size, np.inf)
+    np.minimum.at(values, space.dofs[: len(by_cell)], -sign * by_cell[:, None])
+    return -sign * space.halo.least(values)
 
 
 class Limiter:

@@ -74,7 +74,11 @@ class Sides:
         return self._space.halo.least(least)
 
     def _choose(self, formulas: Mapping[sympy.Symbol, Formula], at_jump: np.ndarray) -> None:
-        """Arrays run over the pairs of a node at a jump and one of its cells."""
+        """Give each node at a jump the values a of one cell, b of another, and a share θ.
+
+        a is the latest region's, and of those the nearest to the cells' weighted mean. b and θ
+        bring (1 − θ) a + θ b nearest to that mean. Arrays run over pairs of such a node and a cell.
+        """
         space, domain = self._space, self._space.domain
         cells = np.flatnonzero(at_jump[space.dofs[: domain.owned_cells]].any(axis=1))
         pairs = at_jump[space.dofs[cells]]
@@ -100,7 +104,6 @@ class Sides:
         is_sliver = weights < _SLIVER * -self._least(nodes, -weights)[nodes]
         regions: Sequence[np.ndarray] = [~mask[owners] for mask in self._tissue.region_cells]
         own = first_by(is_sliver, *reversed(regions), (gaps**2).sum(axis=0))
-        # The other side is that for which the mean of two comes nearest to the mean of all.
         start = summed(gaps * own)[:, nodes]
         ways = gaps - start
         shares = (-(start * ways).sum(axis=0) / ((ways**2).sum(axis=0) + _ROUNDING**4)).clip(0, 1)

@@ -14,12 +14,12 @@ from ..case.rules import main_field
 from ..case.schema import Case
 from ..case.usage import check_cell_types
 from ..data.sources import mesh_arrays, sources_of
-from ..formulas import pulses
+from ..formulas.pulses import edges_of_pulses
 from ..formulas.sharing import substituted
 from ..formulas.symbolic import COORDINATES, T, evaluate
 from ..geometry.building import build_domain
 from ..kernels.compiler import Compiler
-from ..planning.box import OpenBox
+from ..planning.box_survey import SurveyedBox
 from ..planning.cell import LATENCY, Cell, Course, Stretch, Values
 from ..planning.pacing import paced_cell, required
 from ..planning.survey import survey_of
@@ -50,9 +50,10 @@ def trace_of(case: Case) -> Trace:
     check_cell_types(case.kinetics, values)
     state = _first_state(case, equations, compiler, values)
     stretches = []
-    for segment in segments(
-        case.stimulus, case.time.end, _edges_of_pulses(case, equations, values)
-    ):
+    known = {symbol: sympy.Float(value, 17) for symbol, value in values.items()}
+    formulas = *equations.reaction.values(), *equations.source.values(), *equations.amplitudes
+    edges = edges_of_pulses([substituted(x.expression, known) for x in formulas], case.time.end)
+    for segment in segments(case.stimulus, case.time.end, edges):
         drive = {
             names.index(name): formula.expression for name, formula in equations.source.items()
         }
@@ -72,24 +73,6 @@ def trace_of(case: Case) -> Trace:
     return Trace(cell.course(values, state, stretches, _TOLERANCE), pulse)
 
 
-def _edges_of_pulses(case: Case, equations: Equations, values: Values) -> list[float]:
-    """Times between which no formula of t can hide anything from the steps."""
-    known = {symbol: sympy.Float(value, 17) for symbol, value in values.items()}
-    spans, edges = (np.zeros(1), np.array([case.time.end])), list[float]()
-    for formula in (
-        *equations.reaction.values(),
-        *equations.source.values(),
-        *equations.amplitudes,
-    ):
-        for signal in pulses.signals(substituted(formula.expression, known)):
-            if signal.free_symbols == {T}:
-                jumps = pulses.jump_times(signal, spans, _TOLERANCE, kinks=False)
-                is_smooth = pulses.changes_between_jumps(signal)
-                pieces = pulses.smooth_pieces(signal, spans, _TOLERANCE) if is_smooth else None
-                edges += [*(() if jumps is None else jumps), *(pieces.starts if pieces else ())]
-    return edges
-
-
 def _own_pulse(cell: Cell, values: Values, state: np.ndarray, room: float) -> tuple[float, float]:
     fired, duration = (
         cell.kicked(values, state, min(room, LATENCY)),
@@ -103,7 +86,7 @@ def _medians_of_data(case: Case, equations: Equations) -> dict[sympy.Symbol, flo
         return {}
     sources = sources_of(case, MPI.COMM_SELF)
     if case.mesh.box:
-        survey = OpenBox(case, equations, sources).survey
+        survey = SurveyedBox(case, equations, sources).survey
     else:
         domain = build_domain(
             case.mesh,

@@ -237,8 +237,14 @@ GIVEN = {"mesh.cells": [20, 10], "space.degree": 3, "time.end": 0.1}
             "6",
         ),
         ({"region": [], "fields.u.diffusion": "1 - exp(-1e4*(x - 7.3)^2)"}, "diffusion", "7."),
+        (
+            {"region": [], "fields.u.diffusion": "(1 + x)*(1 - exp(-1e4*(x - 2.3)^2))"},
+            "diffusion",
+            "2.",
+        ),
+        ({"region": [], "fields.u.reaction": "u*(abs(x - 4.5) < 1e-3*(1 + t))"}, "reaction", "4."),
     ],
-    ids=["wall", "film", "speck", "dip"],
+    ids=["wall", "film", "speck", "dip", "dip on a slope", "growing"],
 )
 def test_given_cells_that_cannot_hold_a_feature_name_it_and_its_place(changes, key, x):
     with pytest.warns(fhn.CaseWarning, match=rf"{key}: it has a feature at \({x}.*too thin"):

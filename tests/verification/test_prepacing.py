@@ -186,3 +186,19 @@ def test_on_two_ranks_and_with_the_plain_solver():
         run(case)
     command("run", write_case(case), "--out", "parallel", ranks=2)
     assert_same_results("out", "parallel", 1e-6)
+
+
+def test_a_short_pulse_in_a_source_is_not_passed_over():
+    changes = {"stimulus": [], "fields.u.source": "8*(100.03 < mod(t, 400) < 100.08)"}
+    _, u, v = first_state(changes)
+    assert (u[0], v[0]) == pytest.approx(paced_cell([(100.03, 100.08, 8)]), abs=1e-3)
+
+
+def test_tissue_behind_a_closed_wall_is_not_paced():
+    changes = {
+        "accuracy": 0.02,
+        "stimulus": [PULSE | {"where": "x < 2"}],
+        "region": [{"where": "5 < x < 6", "diffusion": {"u": 0}}],
+    }
+    x, _, v = first_state(changes)
+    assert v[x > 5.1] == pytest.approx(1, abs=1e-6) and (v[x < 5] < 0.9).all()

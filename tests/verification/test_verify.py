@@ -9,6 +9,8 @@ from scipy.integrate import quad, solve_ivp
 from support import MESHES, command, mostly_slow, record, run, table, write_case
 
 import fhn_dolfinx as fhn
+from fhn_dolfinx.runs import comparison
+from fhn_dolfinx.runs.comparison import Course
 
 pytestmark = pytest.mark.filterwarnings("ignore::fhn_dolfinx.CaseWarning")
 
@@ -200,3 +202,11 @@ def test_two_ranks_measure_the_same():
     command("run", write_case(case), "--out", "two", ranks=2)
     error = verified(case)["error"]
     assert record("two")["verification"]["error"] == pytest.approx(error, rel=1e-3)
+
+
+def test_an_error_in_the_height_of_many_beats_is_no_delay():
+    times = np.linspace(0, 100, 4000)
+    beats, course = np.sin(np.pi * times)[:, None], Course([], 0, 100, 0, has_waves=True)
+    assert comparison._of_traces(0.95 * beats, beats, times, 0, 0, course) > 0.004
+    late = np.sin(np.pi * times * 0.999)[:, None]
+    assert comparison._of_traces(late, beats, times, 0, 0, course) == pytest.approx(1e-3, rel=0.2)
