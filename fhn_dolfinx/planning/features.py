@@ -174,25 +174,26 @@ class _Medium:
         A field that diffuses faster than one with a front is smoother than that front.
         """
         features, slowest = [], math.inf
-        for name in self._likeliest(states):
-            if 0 < (gamma := self._cable.diffusion[self._names.index(name)]) < slowest:
+        for name in self._likeliest():
+            if (gamma := self._cable.diffusion[self._names.index(name)]) < slowest:
                 features += (own := self._features_of(name, states))
                 slowest = gamma if any(feature.kind == "front" for feature in own) else slowest
         return features
 
-    def _likeliest(self, states: np.ndarray) -> list[str]:
-        """The main field; then those that grow the most for their diffusion, or diffuse least."""
-        states = np.where(
-            np.isfinite(states), states, np.array(self._equations.rest_guess())[:, None]
-        )
-        known, slopes = self._known(states[:, ::_CELL_STRIDE]), self._equations.jacobian()
+    def _likeliest(self) -> list[str]:
+        """The main field; then those that can excite themselves, with the thinnest first."""
+        slopes, fields = self._equations.jacobian(), {*self._equations.fields.values()}
 
-        def rank(name: str) -> tuple[bool, float, float]:
-            gamma = self._cable.diffusion[row := self._names.index(name)] or np.inf
-            growth = _finite(evaluate(slopes.get((row, row), sympy.S.Zero), known)).max(initial=0)
-            return name != main_field(self._case), -growth / gamma, gamma
+        def rank(name: str) -> tuple[bool, bool, float]:
+            row = self._names.index(name)
+            slope = slopes.get((row, row), sympy.S.Zero)
+            only_decays = not slope.free_symbols & fields and evaluate(slope, self._values) <= 0
+            return name != main_field(self._case), bool(only_decays), self._cable.diffusion[row]
 
-        return sorted(self._survey.diffusion, key=rank)[:_MOST_FIELDS]
+        conducting = [
+            x for x in self._survey.diffusion if self._cable.diffusion[self._names.index(x)]
+        ]
+        return sorted(conducting, key=rank)[:_MOST_FIELDS]
 
     def _features_of(self, name: str, states: np.ndarray) -> list[Feature]:
         row = self._names.index(name)

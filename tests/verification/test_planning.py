@@ -318,5 +318,9 @@ def test_the_atrium_needs_no_settings():
 
 def test_the_front_is_found_among_many_fields():
     fields = {f"c{i}": {"diffusion": 0.5, "reaction": f"-c{i}", "initial": 1} for i in range(8)}
-    fields["wave"] = NAGUMO["fields"]["u"]
+    fields["wave"] = {
+        "diffusion": 1,
+        "reaction": "wave*(1 - wave)*(wave - 0.1)",
+        "initial": "x < 20",
+    }
     assert fhn.Simulation(NAGUMO | {"fields": fields})._problem.plan.front["field"] == "wave"
