@@ -12,7 +12,9 @@ import fhn_dolfinx as fhn
 
 size = {"mesh.cells": 8, "time.intervals": 10} if "--small" in sys.argv else {}
 for example, picture in (("example1", "errors"), ("example2", "errors"), ("example3", "final")):
-    case = fhn.load_case(example, size | {"output.every": 1, "output.pictures": False})
+    case = fhn.load_case(
+        example, size | {"output.every": 1, "output.pictures": False, "verify": False}
+    )
     result = fhn.run(case, f"results/paper_figures/{example}", overwrite=True)
     assert all(error < (10 if size else 0.1) for error in result.errors.values())
     print(result.errors)

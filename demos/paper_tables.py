@@ -61,7 +61,7 @@ def errors(example, varied, size):
         changes |= {"time.order": 5, "time.step": 2**-5}
     else:  # the exponential grid whose last and longest step is about τ
         changes["time.intervals"] = round(ENDS[example] * math.e / (math.e - 1) / (2 * size))
-    case = fhn.load_case(example, changes)
+    case = fhn.load_case(example, changes | {"verify": False})  # The exact errors are known.
     return fhn.run(case, "results/paper_tables", overwrite=True, progress=False).errors.values()
 
 

@@ -95,6 +95,7 @@ class Repolarising(Beats):
     ) -> None:
         super().__init__(threshold.level, values, times)
         self._share = (threshold.repolarisation or 0) / 100
+        self._starts_at_rest = threshold.starts_at_rest
         self._upstroke_rate, zeros = threshold.upstroke_rate, np.zeros_like(values)
         memory = np.array([values, *[zeros] * 5]) if memory is None else memory
         # Earlier releases stored only the first two rows of the diastole, before those of the beat.
@@ -121,7 +122,9 @@ class Repolarising(Beats):
 
         if len(begun := np.flatnonzero(above & ~self._above[among] & (is_excited == 0))):
             note(begun, threshold, rising=True)
-            start[begun], peak[begun], is_excited[begun] = diastole.starts(begun), -np.inf, 1
+            knows_rest = self._starts_at_rest | (self._counts[_places(among, begun)] > 1)
+            start[begun] = diastole.starts(begun, knows_rest)
+            peak[begun], is_excited[begun] = -np.inf, 1
         self._above[among] = above
         if len(higher := np.flatnonzero((is_excited > 0) & (values > peak))):
             peak[higher], is_pending[higher] = values[higher], 1
@@ -138,6 +141,7 @@ class Threshold(NamedTuple):
     level: float
     repolarisation: float | None  # in per cent
     upstroke_rate: float
+    starts_at_rest: bool = True
 
     def beats(
         self, values: np.ndarray, times: np.ndarray | None, memory: np.ndarray | None

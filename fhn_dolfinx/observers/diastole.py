@@ -59,7 +59,8 @@ class Diastole:
         np.copyto(foot, values, where=is_drifting)
         np.copyto(self._foot_time, t, where=is_drifting)
 
-    def starts(self, places: np.ndarray) -> np.ndarray:
+    def starts(self, places: np.ndarray, knows_rest: np.ndarray) -> np.ndarray:
+        """A cell that was on its way when the run began has had no rest, and no lowest value."""
         foot, lowest, rest = self._foot[places], self._lowest[places], self._rest[places]
         is_beyond = foot > rest + _OVERSHOOT * (self._threshold - rest).clip(0)
-        return np.where(is_beyond, lowest, np.clip(rest, lowest, foot))
+        return np.where(knows_rest, np.where(is_beyond, lowest, np.clip(rest, lowest, foot)), foot)

@@ -8,6 +8,7 @@ from ..case.points import load_points
 from ..case.rules import main_field, saved_fields
 from ..case.schema import Case
 from ..parallel import on_root
+from ..planning.plan import Plan
 from ..space.tissue import Tissue
 from ..storage.layout import Layout
 from .activation import Activations
@@ -34,13 +35,15 @@ def output_points(case: Case, tissue: Tissue) -> dict[str, np.ndarray]:
     return points
 
 
-def threshold_of(case: Case, upstroke_rate: float) -> Threshold | None:
+def threshold_of(case: Case, plan: Plan) -> Threshold | None:
     level, share = case.output.activation, case.output.repolarisation
-    return None if level is None else Threshold(level, share, upstroke_rate)
+    return (
+        None if level is None else Threshold(level, share, plan.upstroke_rate, plan.starts_at_rest)
+    )
 
 
 def observers_of(
-    case: Case, layout: Layout, tissue: Tissue, points: dict[str, np.ndarray], upstroke_rate: float
+    case: Case, layout: Layout, tissue: Tissue, points: dict[str, np.ndarray], plan: Plan
 ) -> dict[str, Observer]:
     """By the names under which checkpoints store them."""
     space, output, names = layout.space, case.output, list(case.fields)
@@ -50,7 +53,7 @@ def observers_of(
         "fields": Fields(layout, tissue, saved, every, case.time.end),
         "steps": StepLog(space.comm),
     }
-    row, threshold = names.index(field), threshold_of(case, upstroke_rate)
+    row, threshold = names.index(field), threshold_of(case, plan)
     if len(points["probes"]):
         probes = place_probes(space, points["probes"])
         observers["probes"] = Probes(space, probes, saved, output.probe_every)

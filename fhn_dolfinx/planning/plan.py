@@ -30,6 +30,7 @@ class Plan:
         self.may_have_waves = self.is_uniform = True
         #: Whether the tissue has edges or thin features that the cells may not follow.
         self.has_unseen_features = False
+        self.starts_at_rest = True  # It is false for a cell model that is depolarising by itself.
         self.upstroke_rate = 0.0  # see `Firing`; 0 if nothing fires
 
     def as_dict(self) -> dict[str, Any]:

@@ -33,6 +33,7 @@ from .plan import Plan
 from .survey import TENSOR_CELLS, Survey, survey_of
 from .thin import warnings_of
 
+_RESTING_RATE = 0.05  # mV/ms. A sinus node drifts faster, and a model of muscle far more slowly.
 _LEAST_SCALE = 1e-12  # of a cell's state that a beat leaves at 0
 
 _OF_CELLS = {"mesh.grid", "mesh.cuts"}  # These are chosen together with mesh.cells.
@@ -65,6 +66,7 @@ class Planner:
         self._of_box: tuple[SurveyedBox, list[Demand]] | None = None
         self._beats: list[Beat] = []
         self._groups: Groups = ()
+        self._is_automatic = False
 
     @functools.cached_property
     def _cell(self) -> Cell:
@@ -111,6 +113,8 @@ class Planner:
             start = np.array(equations.rest_guess(), float)
             step = case.time.step or case.time.max_step
             self._beats = [beat_of(self._cell, medium.values, start, step) for medium in media]
+            rates = (self._cell.rates(medium.values)(0, start[:, None]) for medium in media)
+            self._is_automatic = any(rate[self._cell.row, 0] > _RESTING_RATE for rate in rates)
             self._groups = groups_of(
                 self._beats, [not equations.diffuses(n) for n in case.fields], self._cell.row
             )
@@ -176,6 +180,7 @@ class Planner:
             "solver.tolerance": steps.solver_tolerance(case, reaction, features),
         }
         plan = Plan(case, self._chosen, element.degree)
+        plan.starts_at_rest = not self._is_automatic
         plan.may_have_waves = not (case.model.manufactured or is_linear(equations))
         profiles = tissue_profiles(case, equations)
         plan.is_uniform = not (profiles or case.region)

@@ -87,7 +87,7 @@ class Recording:
         if len(places.electrodes):
             arguments = main_field(case), places.electrodes, None, case.boundary
             self._ecg = Ecg(space, problem.tissue, *arguments)
-        self._beats, threshold = None, threshold_of(case, problem.plan.upstroke_rate)
+        self._beats, threshold = None, threshold_of(case, problem.plan)
         if threshold and len(places.probes):
             self._beats = threshold.beats(self._probes.own(state[self._row]), None, None)
         self._schedule = Schedule(case.time.end / FRAMES)

@@ -73,7 +73,7 @@ class Run:
             self._points = output_points(self._case, problem.tissue)
             self._errors = Errors(problem.space, problem.tissue)
             self._observers = observers_of(
-                self._case, self._layout, problem.tissue, self._points, problem.plan.upstroke_rate
+                self._case, self._layout, problem.tissue, self._points, problem.plan
             )
             self._observers["errors"] = self._errors
         self._files = [RECORD, CHECKPOINT, *(_PICTURES if self._case.output.pictures else ())]

@@ -8,6 +8,10 @@ from mpi4py import MPI
 
 
 class Noting(ast.NodeTransformer):
+    def visit_If(self, node):
+        """What needs the whole run is left to it."""
+        return node if ast.unparse(node.test) == "not small" else self.generic_visit(node)
+
     def visit_Assert(self, node):
         unreached.add(node.lineno)
         return [ast.parse(f"_unreached.discard({node.lineno})").body[0], node]
