@@ -5,65 +5,112 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError, located
+from ..errors import InputError, located, warn
 from ..process import spreadsheets
-from ..process.spreadsheets import Row
+from ..process.spreadsheets import Row, is_number
 
-_AXIS_HEADER = re.compile(r"#?\s*([xyz])\s*(?:[(\[].*[)\]])?", re.IGNORECASE)
+_AXIS_HEADER = re.compile(
+    r"(?i)#?\s*(?:(?:pos|position|coord|coordinate)[ _.-]?)?([xyz])"
+    r"\s*(?:[(\[].*[)\]]|[_/]?\s*[cmuµ]?m|[ _.-]?(?:pos|position|coord|coordinate))?"
+)
+_UNIT = re.compile(r"[(\[]?([cmuµμ]?m|px)[)\]]?")
+_NAME_HEADER = re.compile(r"(?i)name|label")
+_NUMBER_HEADER = re.compile(r"(?i)probe|electrode|lead|site|\b(id|no|nr)\b|^#$")
 
 
 def load_points(source: list[list[float]] | str, key: str, dimension: int) -> np.ndarray:
     """Points of shape (n, 3), from a case's list or a CSV file, with `dimension` axes or more."""
+    return load_named_points(source, key, dimension)[0]
+
+
+def load_named_points(
+    source: list[list[float]] | str, key: str, dimension: int
+) -> tuple[np.ndarray, list[str]]:
+    """With a name for each, if a file has a column of them."""
+    names: list[str] = []
     with located(key):
         if isinstance(source, str):
             with located(source):
-                source = _parse(*spreadsheets.rows_of(Path(source)))
+                source, names = _read(Path(source), dimension)
         for index, point in enumerate(source):
             if len(point) < dimension:
                 raise InputError(
                     f"point {index} has {len(point)} coordinate(s), and the mesh needs {dimension}."
                 )
-    return np.array([[*point, 0, 0][:3] for point in source], float).reshape(-1, 3)
+    return np.array([[*point, 0, 0][:3] for point in source], float).reshape(-1, 3), names
 
 
-def _parse(rows: list[Row], separator: str | None) -> list[list[float]]:
-    columns, rows = _columns(rows)
-    rows = [row for row in spreadsheets.without_comments(rows) if not spreadsheets.is_total(row[1])]
+def _read(path: Path, dimension: int) -> tuple[list[list[float]], list[str]]:
+    whole, separator = spreadsheets.rows_of(path)
+    header, columns, rows = _columns([row for row in whole if any(row[1])], separator)
+    # In a column of names, "#1" is a name. So is "#A", if there would be no point without it.
+    may_be_names, uncommented = 0 not in (columns or [0]), spreadsheets.without_comments(rows)
+    start = r"#\d" if uncommented else r"#\S"
+    named = [row for row in rows if may_be_names and row[1][1:] and re.match(start, row[1][0])]
+    rows = [row for row in sorted(uncommented + named) if not spreadsheets.is_total(row[1])]
     if not rows:
         raise InputError("the file holds no points. Give a row of x, y, z for each.")
-    cells = [
-        (
-            number,
-            [row[column] if column < len(row) else "" for column in columns or range(len(row))],
-        )
-        for number, row in rows
-    ]
+    cells = [(line, [_cell(row, k) for k in columns or range(len(row))]) for line, row in rows]
     _check_widths(cells)
     spreadsheets.check_decimal_marks(cells, separator)
-    return [[spreadsheets.number(cell, number) for cell in row] for number, row in cells]
+    points = [[spreadsheets.number(cell, line) for cell in row] for line, row in cells]
+    spreadsheets.warn_of_others(path, whole, rows)
+    if not columns and _may_be_other_columns(header, np.array(points), dimension):
+        axes = ", ".join("xyz"[: len(points[0])])
+        warn(f"{path}: its columns are taken as {axes}, in this order. Name them so in a header.")
+    return points, _names(header, columns, rows) if columns else []
 
 
-def _columns(rows: list[Row]) -> tuple[list[int] | None, list[Row]]:
-    """The columns of x, y and z if a header names them, and the rows below all titles."""
+def _cell(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
+
+
+def _columns(rows: list[Row], separator: str | None) -> tuple[list[str], list[int], list[Row]]:
+    """The header, the columns of x, y and z if it names them, and the rows below all titles."""
     for position, (number, row) in enumerate(rows):
-        row = row[1:] if row[0] == "#" else row
+        row = row[1:] if row[0] == "#" and separator is None else row
         axes = [match and match[1].lower() for match in map(_AXIS_HEADER.fullmatch, row)]
         named = sorted(filter(None, axes))
-        if "x" in named and (len(row) == 1 or len(named) > 1 or not row[0].startswith("#")):
+        is_header = len(row) == 1 or len(named) > 1 or not row[0].startswith("# ")
+        if "x" in named and is_header:
             if named != list("xyz"[: len(named)]):
                 raise InputError(f"line {number}: name the columns x, y and z, each once.")
             below = rows[position + 1 :]
-            if any(len(cells) > len(row) for _, cells in below):
-                number = next(number for number, cells in below if len(cells) > len(row))
-                raise InputError(
-                    f"line {number} has more columns than the header. With decimal commas, "
-                    "separate the columns by semicolons."
-                )
-            return [axes.index(axis) for axis in named], below
+            columns = [axes.index(axis) for axis in named]
+            if below and all(_UNIT.fullmatch(_cell(below[0][1], k)) for k in columns):
+                below = below[1:]
+            for line, cells in below:
+                if len(cells) > len(row) and not re.match(r"#(?!\d)", cells[0]):
+                    raise InputError(
+                        f"line {line} has more columns than the header. With decimal commas, "
+                        "separate the columns by semicolons."
+                    )
+            return row, columns, below
     for position, (_, row) in enumerate(rows):
-        if any(spreadsheets.is_number(cell) for cell in row[:1]):
-            return None, rows[position:]
+        if is_number(row[0]) or spreadsheets.is_gap(row):
+            above = spreadsheets.without_comments(rows[:position])
+            return above[-1][1] if above else [], [], rows[position:]
     raise InputError("no columns x, y, z were found. Add a header row that names them.")
+
+
+def _may_be_other_columns(header: list[str], points: np.ndarray, dimension: int) -> bool:
+    """Under a header that is not understood, or where the first column may number the points."""
+    count, width = points.shape
+    is_numbered = count > 1 and points[0, 0] in (0, 1) and (np.diff(points[:, 0]) == 1).all()
+    return len(header) == width > 1 or bool(is_numbered and points[:, dimension:].any())
+
+
+def _names(header: list[str], columns: list[int], rows: list[Row]) -> list[str]:
+    """From a column whose title says so, or else one of words before the coordinates."""
+    others = {k: [_cell(x, k) for _, x in rows] for k in range(len(header)) if k not in columns}
+    worded = [k for k, cells in others.items() if any(x and not is_number(x) for x in cells)]
+    likeliest = [
+        *(k for k in others if _NAME_HEADER.search(header[k])),
+        *(k for k in worded if _NUMBER_HEADER.search(header[k])),
+        *(k for k in worded if k < min(columns)),
+        *(k for k in others if _NUMBER_HEADER.search(header[k])),
+    ]
+    return others[likeliest[0]] if likeliest else []
 
 
 def _check_widths(rows: list[Row]) -> None:

@@ -5,29 +5,33 @@ import math
 import re
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, warn
 from .text import read_text
 
 MAX_FILE_SIZE = 256 * 2**20
 _QUOTED_CELL = re.compile(r'(?<![^\n,;\t])"(?:[^"]|""){0,1000}"(?![^\n,;\t])')
 _FAILED = re.compile(r"#([\w/¡¿]+[!?]|N/?[ADBV]|#{3,})")
+_MISSING = re.compile(rf"(?i)[-+]?(nan|inf|infinity)|n/?a|null|none|[-–?.*]+|{_FAILED.pattern}")
+# A blank line, or one that is drawn across a table. Dashes and ? in cells are missing values.
+_RULE = re.compile(r"(?!(\s*[-–?](?!\S))+\s*$)[^\w,;\t]*")
 _TOTAL = re.compile(
-    r"(?i)(grand |sub-?)?(totals?|totale|sums?|summe|somme|suma|gesamt\w*|mean|average|avg)\W*"
+    r"(?i)(grand |sub-?)?(totals?|totale|sums?|summe|somme|suma|gesamt\w*|mean|average|avg|all)\W*"
 )
 
 type Row = tuple[int, list[str]]  # the line's number, and its cells
 
 
 def rows_of(path: Path) -> tuple[list[Row], str | None]:
-    """Those that are not empty, comments included; and what separates their cells."""
+    """With comments and rows of empty cells; and what separates their cells."""
     text = read_text(path, limit=MAX_FILE_SIZE)
     text = _QUOTED_CELL.sub(lambda match: match[0].replace("\n", " "), text)
     lines = [
         (index, line)
         for index, line in enumerate(text.replace("\0", "").split("\n"), start=1)
-        if re.search(r"\w", line) and not line.lower().startswith("sep=")
+        if not (_RULE.fullmatch(line) or line.lower().startswith("sep="))
     ]
-    separator = _separator([line for _, line in lines if not line.lstrip().startswith("#")])
+    worded = [line for _, line in lines if re.search(r"\w", line)]
+    separator = _separator([x for x in worded if not re.match(r"\s*#(?!\d)", x)] or worded)
     return [(index, _split(line, separator)) for index, line in lines], separator
 
 
@@ -35,10 +39,31 @@ def without_comments(rows: list[Row]) -> list[Row]:
     """A cell whose formula has failed starts with # too. Its row stays, to be refused."""
 
     def is_comment(cells: list[str]) -> bool:
-        has_failed = _FAILED.fullmatch(cells[0]) and any(map(is_number, cells))
-        return cells[0].startswith("#") and not has_failed
+        is_data = any(map(is_number, cells)) or (is_gap(cells) and cells != ["#" * len(cells[0])])
+        return not (_FAILED.fullmatch(cells[0]) and is_data)
 
-    return [row for row in rows if not is_comment(row[1])]
+    return [row for row in rows if not (row[1][0].startswith("#") and is_comment(row[1]))]
+
+
+def is_gap(cells: list[str]) -> bool:
+    """Whether a row stands for missing values, such as NaN or #N/A. It may have a label."""
+    values = list(filter(None, cells[1:] or cells))
+    return bool(values) and all(map(_MISSING.fullmatch, values))
+
+
+def warn_of_others(path: Path, rows: list[Row], kept: list[Row]) -> None:
+    """Of the rows that were not kept, and yet look like data."""
+    lines, width = {line for line, _ in kept}, len(kept[0][1])
+
+    def may_be_data(cells: list[str]) -> bool:
+        numbers = sum(is_number(cell.lstrip("# ")) for cell in cells)
+        return numbers > 0 and (2 * numbers >= len(cells) or len(cells) == width)
+
+    if others := [str(line) for line, cells in rows if line not in lines and may_be_data(cells)]:
+        warn(
+            f"{path}: line(s) {', '.join(others[:10])}{', ...' * (len(others) > 10)} hold numbers, "
+            "and are left out as comments, titles or totals. If they are data, change their start."
+        )
 
 
 def is_total(cells: list[str]) -> bool:
