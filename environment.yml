@@ -12,6 +12,7 @@ dependencies:
   - pip
   - cffi>=1.16
   - h5py>=3.11
+  - imagecodecs>=2024.6.1
   - lz4>=4
   - matplotlib-base>=3.9
   - meshio>=5.3.5
@@ -25,6 +26,7 @@ dependencies:
   - setuptools>=77
   - sympy>=1.13
   - threadpoolctl>=3.2
+  - tifffile>=2024.8.30
   - typer>=0.15
   - pip:
       - myokit>=1.36

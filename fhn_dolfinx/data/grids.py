@@ -18,7 +18,7 @@ class Samples:
     """One array of an image, with its axes along x, y and z."""
 
     def __init__(self, image: Image, name: str | None = None) -> None:
-        name = image.choose(name, "Name one in `array`.")
+        self.name = name = image.choose(name, "Name one in `array`.")
         self.in_cells, self._is_sheet = name in image.in_cells, image.is_sheet
         self._is_placed = image.origin is not None
         values = numeric(image.arrays[name])

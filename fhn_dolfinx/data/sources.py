@@ -75,6 +75,8 @@ def _of_table(entry: Data, comm: MPI.Comm) -> Source:
 def _samples(path: Path, name: str | None) -> Samples:
     with reading(path, ".npy"):
         samples = Samples(image := read_image(path), name)
+    if hidden := np.count_nonzero(image.hidden.get(samples.name, 0)):
+        warn(f"{path}: it hides {hidden:,} value(s) by vtkGhostType. They are used as stored.")
     if samples.values.size > 1 and samples.values.min() == samples.values.max():
         hint = " What is transparent counts as 1." * (image.labels is not None)
         warn(f"{path}: it is {samples.values.max():g} everywhere.{hint}")

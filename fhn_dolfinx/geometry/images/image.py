@@ -1,7 +1,7 @@
 """What the reader of a grid returns."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,6 +10,8 @@ from ...errors import InputError, suggestion
 
 MAX_VALUES = 2**26
 VALUE = "value"  # the array of a format that gives it no name
+
+type Labels = tuple[np.ndarray, dict[int, str]]
 
 
 def check_size(shape: Sequence[int]) -> None:
@@ -38,8 +40,9 @@ class Image:
     axes: list[int] | None = None
     is_sheet: bool = False  # it has rows and columns, whatever the mesh's dimension
     #: Of a picture as a mask, whose values are brightness: the pixels' numbers, and their names.
-    labels: np.ndarray | None = None
-    names: dict[int, str] = field(default_factory=dict)
+    labels: Callable[[], Labels] | None = None
+    #: For each array, the entries that the file hides, if it hides any.
+    hidden: dict[str, np.ndarray] = field(default_factory=dict)
 
     def choose(self, name: str | None, remedy: str) -> str:
         if not self.arrays:
@@ -49,7 +52,8 @@ class Image:
         if chosen := name or (self.main if self.main in self.arrays else None):
             return chosen
         if len(self.arrays) > 1:
-            raise InputError(f"it has the arrays {', '.join(self.arrays)}. {remedy}")
+            listed = ", ".join(list(self.arrays)[:20]) + ", ..." * (len(self.arrays) > 20)
+            raise InputError(f"it has the arrays {listed}. {remedy}")
         return next(iter(self.arrays))
 
 

@@ -12,8 +12,10 @@ _SHAPES = {1: "interval", 2: "quadrilateral", 3: "hexahedron"}
 
 
 def mesh_of(image: Image) -> MeshFile:
-    name = image.choose(None, "Save it with its labels as the active scalars, or alone.")
-    labels = numeric(image.arrays[name] if image.labels is None else image.labels)
+    or_active = "" if image.labels else ", or as the active scalars"
+    name = image.choose(None, f"Save the one with the labels alone{or_active}.")
+    labels, names = image.labels() if image.labels else (image.arrays[name], {})
+    labels = numeric(np.where(image.hidden[name], 0, labels) if name in image.hidden else labels)
     shape = (*labels.shape, 1, 1)[:3]
     axes = image.axes or list(range(labels.ndim))
     if not 0 < (count := np.count_nonzero(labels)) <= MAX_CELLS:
@@ -39,9 +41,9 @@ def mesh_of(image: Image) -> MeshFile:
         key: values.reshape(shape)[indices].astype(float) for key, values in alike.items()
     }
     tags = labels.reshape(shape)[indices]
-    if tags.dtype.kind != "f" or ((tags % 1 == 0) & (abs(tags) < 2**53)).all():
+    if tags.dtype.kind != "f" or ((tags % 1 == 0) & (abs(tags) < np.float64(2**53))).all():
         block.tags = tags.astype(np.int64)
     file = MeshFile(points, [block])
-    file.names = {(len(axes), tag): text for tag, text in image.names.items() if tag}
+    file.names = {(len(axes), tag): text for tag, text in names.items() if tag}
     file.sources.tags += [name] * (image.origin is not None and block.tags is not None)
     return file

@@ -5,10 +5,12 @@ import re
 from pathlib import Path
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ...errors import InputError
 from ...process.text import decode
 from ..readers.scanning import not_read, numbers, plain_bytes, truncated
+from ..readers.vtk_cells import GHOSTS, HIDDEN_CELL, HIDDEN_POINT
 from ..readers.vtk_legacy import Stream
 from ..readers.vtk_xml import opened
 from .image import Image, check_size
@@ -38,13 +40,14 @@ def read_xml(path: Path) -> Image:
                 if is_text or name in names or int(element.get("NumberOfComponents") or 1) > 1:
                     continue
                 names.add(name)
+                name = _own_name(name, in_cells)
                 values = _shaped(decoder.array(element), own, in_cells)
                 if name not in image.arrays or in_cells != (name in image.in_cells):
                     image.arrays[name] = np.full(_shape(counts, in_cells), np.nan)
                 image.in_cells |= {name} if in_cells else set()
                 part = tuple(map(slice, start - first, start - first + values.shape))
                 image.arrays[name][part] = values
-    return image
+    return _with_hidden(image, counts)
 
 
 def read_legacy(path: Path) -> Image:
@@ -68,12 +71,37 @@ def read_legacy(path: Path) -> Image:
         elif key != "DATASET":
             for name, values in stream.attributes(key, words, count).items():
                 if owner and counts and values.ndim == 1:
+                    scalars += [name] * (key.endswith("SCALARS") and name != GHOSTS)
+                    name = _own_name(name, owner == "CELL_DATA")
                     arrays[name] = _shaped(values, np.array(counts), owner == "CELL_DATA")
                     in_cells |= {name} if owner == "CELL_DATA" else set()
-                    scalars += [name] * key.endswith("SCALARS")
     image = _placed(placing, np.array(counts or [1] * 3))
     image.arrays, image.in_cells = arrays, in_cells
     image.main = scalars[0] if len(scalars) == 1 else None
+    return _with_hidden(image, np.array(counts or [1] * 3))
+
+
+def _own_name(name: str, in_cells: bool) -> str:
+    """The points and the cells may each have an array of ghosts."""
+    return f"{name} of cells" if name == GHOSTS and in_cells else name
+
+
+def _with_hidden(image: Image, counts: np.ndarray) -> Image:
+    """As in VTK, a hidden point hides its cells. A point shows only as part of a cell."""
+    of_points, of_cells = (image.arrays.pop(_own_name(GHOSTS, x), None) for x in (False, True))
+    if of_points is None and of_cells is None:
+        return image
+
+    def flagged(ghosts: np.ndarray | None, flags: int, in_cells: bool) -> np.ndarray:
+        ghosts = np.zeros(_shape(counts, in_cells), np.uint8) if ghosts is None else ghosts
+        return ghosts.astype(np.uint8) & flags > 0
+
+    points, cells = flagged(of_points, HIDDEN_POINT, False), flagged(of_cells, HIDDEN_CELL, True)
+    window, rim = np.minimum(counts, 2), [(int(count > 1),) * 2 for count in counts]
+    around = sliding_window_view(np.pad(cells, rim, constant_values=True), window)
+    cells = cells | sliding_window_view(points, window).any(axis=(3, 4, 5))
+    points = points | around.all(axis=(3, 4, 5))
+    image.hidden = {name: cells if name in image.in_cells else points for name in image.arrays}
     return image
 
 

@@ -27,7 +27,8 @@ _REFUSED = {
     **dict.fromkeys(range(75, 82), "Bézier"),
     **{15: "prism", 16: "prism", 34: "triangle with 7 nodes", 41: "polyhedron", 42: "polyhedron"},
 }
-_GONE = 8 | 32  # in vtkGhostType: replaced by finer cells, or hidden
+GHOSTS = "vtkGhostType"
+HIDDEN_POINT, HIDDEN_CELL = 2, 8 | 32  # its flags. A cell may also be replaced by finer ones
 
 
 def vtk_blocks(
@@ -40,8 +41,8 @@ def vtk_blocks(
     for name, values in arrays.items():
         if len(values) != len(types):
             raise truncated(f'the array "{name}" has {len(values)} rows for {len(types)} cells')
-    if "vtkGhostType" in arrays:
-        types = np.where(arrays["vtkGhostType"].astype(int) & _GONE, 0, types)
+    if GHOSTS in arrays:
+        types = np.where(arrays[GHOSTS].astype(int) & HIDDEN_CELL, 0, types)
     blocks = []
     for code in np.unique(types[types != 0]).tolist():
         for size in np.unique(sizes[(types == code) & (sizes > 0)]).tolist():

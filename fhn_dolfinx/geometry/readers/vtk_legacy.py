@@ -11,6 +11,7 @@ from ..arrays import Arrays, MeshFile
 from .scanning import Scanner, not_read, numbers, plain_bytes, records, truncated
 from .vtk_cells import POLY_LINE, POLY_VERTEX, POLYGON, STRIP, vtk_blocks
 
+_START = re.compile(rb"(?i)(?=.*vtk).*\n.*\n\s*(ASCII|BINARY)\b")  # signature, title and mode
 _TYPES = {
     **{"char": "i1", "signed_char": "i1", "short": "i2", "int": "i4", "long": "i8"},
     **{"unsigned_char": "u1", "unsigned_short": "u2", "unsigned_int": "u4", "unsigned_long": "u8"},
@@ -38,13 +39,12 @@ _WIDTHS = {
 
 class Stream:
     def __init__(self, data: bytes) -> None:
-        signature, _title, mode, self._data = (data + b"\n\n\n").split(b"\n", 3)
-        if b"vtk" not in signature.lower() or mode.strip().upper() not in (b"ASCII", b"BINARY"):
+        if not (start := _START.match(data)):
             raise InputError(
                 'it does not start with "# vtk DataFile", a title and a mode. Export it again.'
             )
-        self._binary = mode.strip().upper() == b"BINARY"
-        self._position = 0
+        self._binary = start[1].upper() == b"BINARY"
+        self._data, self._position = data + b"\n\n\n", start.end()
 
     def line(self) -> list[str]:
         """The words of the next line that has any; none at the end."""
