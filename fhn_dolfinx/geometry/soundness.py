@@ -174,5 +174,5 @@ def check_conformity(cells: Block, comm: MPI.Comm) -> None:
         if not sound:
             raise InputError(
                 "a cell uses a node twice, or neighbours disagree on the nodes that they share. "
-                "Remesh, or export the mesh again."
+                "If each has its own copies of them, set mesh.weld = true. If not, remesh."
             )
