@@ -46,10 +46,6 @@ class RegionFormulas:
 type Formulas = dict[str, Formula]
 
 
-def is_condition(place: Part) -> bool:
-    return isinstance(place, str) and any(sign in place for sign in "<>=")
-
-
 class Equations:
     """Every formula of a case, parsed. They are keyed by field."""
 
@@ -96,9 +92,14 @@ class Equations:
             for index, boundary in enumerate(case.boundary)
         ]
         self.conditions: Formulas = {}
+        #: Why a place with <, > or = is no condition. It may still be the name of a group.
+        self.not_conditions: dict[str, str] = {}
         for table in ("boundary", "region", "stimulus"):
             for index, entry in enumerate(getattr(case, table)):
                 self._add_conditions(f"{table}[{index}].where", entry.where)
+
+    def is_condition(self, part: Part) -> bool:
+        return isinstance(part, str) and part in self.conditions
 
     def diffusions_of(self, field: str) -> list[Diffusion]:
         in_regions = [region.diffusion.get(field) for region in self.regions]
@@ -276,6 +277,11 @@ class Equations:
 
     def _add_conditions(self, key: str, place: Place) -> None:
         for part in place if isinstance(place, list) else [place]:
-            if is_condition(part):
-                # A mesh may also have a group of this name; a condition is the likelier meaning.
-                self.conditions[str(part)] = self._formula(key, str(part), self._in_space)
+            if not (isinstance(part, str) and any(sign in part for sign in "<>=")):
+                continue
+            try:
+                self.conditions[part] = self._formula(key, part, self._in_space)
+            except InputError as error:
+                if self._case.mesh.file is None:
+                    raise
+                self.not_conditions[part] = str(error).removeprefix(f"{key}: ")

@@ -7,7 +7,7 @@ import sympy
 from ..formulas.jumps import is_piecewise_constant
 from ..formulas.sharing import operands
 from ..formulas.symbolic import T
-from .equations import Equations, is_condition
+from .equations import Equations
 from .formula import Formula
 from .schema import Boundary, Case, Region, Stimulus
 
@@ -27,7 +27,7 @@ def conditions_of(
         Formula(f"{table}[{index}].where", equations.conditions[str(part)].expression)
         for index, entry in enumerate(entries)
         for part in (entry.where if isinstance(entry.where, list) else [entry.where])
-        if is_condition(part)
+        if equations.is_condition(part)
     ]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from ..case.equations import is_condition
+from ..case.equations import Equations
 from ..case.schema import Part, Place
 from ..errors import InputError, warn
 from . import shapes
@@ -25,9 +25,18 @@ class Places:
     Given the cell of each row of points, it takes the parameters of that cell's regions.
     """
 
-    def __init__(self, domain: Domain, holds: Condition, *, may_be_empty: bool) -> None:
-        self._domain = domain
+    def __init__(
+        self, domain: Domain, equations: Equations, holds: Condition, *, may_be_empty: bool
+    ) -> None:
+        self._domain, self._equations = domain, equations
         self._holds, self._may_be_empty = holds, may_be_empty
+        for (dimension, tag), name in domain.names.items():
+            if equations.is_condition(name):
+                kind = "cells" if dimension == domain.dimension else "surface"
+                warn(
+                    f'"{name}" is taken as a condition. For the mesh\'s group of that name, '
+                    f"write {{ {kind} = {tag} }}."
+                )
 
     def cells(self, place: Place) -> np.ndarray:
         """A mask over the cells. A condition selects those whose centre meets it."""
@@ -37,7 +46,7 @@ class Places:
         for part in parts_of(place):
             if part == "all":
                 masks.append(np.ones(domain.local_cells, bool))
-            elif is_condition(part):
+            elif self._equations.is_condition(part):
                 masks.append(self._holds(str(part), domain.points(domain.centre)[:, 0], None))
             else:
                 masks.append(domain.regions[self._find(part, known, "region")[1]])
@@ -59,7 +68,7 @@ class Places:
         masks = []
         for part in parts_of(place):
             mask = domain.exterior.copy()
-            if is_condition(part):
+            if self._equations.is_condition(part):
                 corners = domain.facet_vertices(domain.node_coordinates(), exterior)
                 # Just inside the facet, so that < and <= agree where a condition ends on a vertex.
                 corners += 1e-9 * (corners.mean(axis=1, keepdims=True) - corners)
@@ -116,6 +125,10 @@ class Places:
             return found[0]
         listing = [f"{names[key]} ({key[1]})" if key in names else str(key[1]) for key in keys]
         advice = f"It has {', '.join(listing[:40])}." if keys else 'Use a condition, as "x < 0.1".'
+        if fault := self._equations.not_conditions.get(str(part)):
+            raise InputError(
+                fault + f" Nor has the mesh a {kind} of that name. {advice}" * bool(names)
+            )
         raise InputError(f'the mesh has no {kind} "{part}". {advice}')
 
     def _union(self, place: Place, masks: list[np.ndarray], noun: str) -> np.ndarray:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from ..case.equations import Equations, is_condition
+from ..case.equations import Equations
 from ..case.formula import Formula
 from ..case.profiles import conditions_of, profiles_of, tissue_profiles
 from ..case.schema import Case
@@ -107,7 +107,7 @@ def _on_faces(
     """For each face that a boundary condition may act on: its axis, its place, and the formulas."""
     for entry, tables in zip(case.boundary, equations.boundaries, strict=True):
         places = profiles_of(equations, conditions_of(equations, "boundary", [entry]))
-        is_anywhere = not all(map(is_condition, parts_of(entry.where)))
+        is_anywhere = not all(map(equations.is_condition, parts_of(entry.where)))
         given = profiles_of(equations, [x for table in tables.values() for x in table.values()])
         for axis, (symbol, ends) in enumerate(search.ranges.items()):
             for end in () if symbol.name in (case.mesh.periodic or ()) else ends:

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import sympy
 
-from ..case.equations import is_condition
 from ..case.formula import Formula
 from ..case.schema import Boundary, Case, Place
 from ..data.datum import Spots
@@ -64,7 +63,7 @@ def boundary_conditions(case: Case, space: Discretisation, tissue: Tissue) -> di
 def _check_place(space: Discretisation, tissue: Tissue, entry: Boundary, place: Coverage) -> None:
     domain = tissue.domain
     for part in parts_of(entry.where):
-        if entry.robin or entry.value or not is_condition(part):
+        if entry.robin or entry.value or not tissue.equations.is_condition(part):
             tissue.places.facets(part)
         elif not domain.comm.allreduce(tissue.places.facets(part, may_be_empty=True).any()):
             own = coverage(tissue, part, "part")

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 import sympy
 
-from ..case.equations import is_condition
 from ..case.schema import Place
 from ..data.datum import Spots
 from ..formulas.intervals import bounds
@@ -40,13 +39,13 @@ class Coverage:
 def coverage(tissue: Tissue, place: Place, name: str) -> Coverage:
     """The masks' symbols start with the name. Collective."""
     domain, whole = tissue.domain, tissue.places.facets(place, may_be_empty=True)
-    conditions = [str(part) for part in parts_of(place) if is_condition(part)]
+    conditions = [str(part) for part in parts_of(place) if tissue.equations.is_condition(part)]
     symbols = (sympy.Symbol(f"_{name}_{index}") for index in itertools.count())
     tagged, cut = next(symbols), np.zeros_like(whole)
     if domain.dimension == 1 or not conditions:
         return Coverage(tagged, {tagged: whole}, whole, cut)
 
-    others = [part for part in parts_of(place) if not is_condition(part)]
+    others = [part for part in parts_of(place) if not tissue.equations.is_condition(part)]
     masks = {tagged: tissue.places.facets(others) if others else cut.copy()}
     formulas = (tissue.in_coordinates(tissue.equations.conditions[x]) for x in conditions)
     within = Less(0, sympy.Add(tagged, *(Where(formula, 1, 0) for formula in formulas)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from ..case.equations import Equations, is_condition
+from ..case.equations import Equations
 from ..case.formula import Formula
 from ..case.schema import Case, Part
 from ..case.usage import check_cell_types
@@ -62,7 +62,7 @@ class Tissue:
 
     @property
     def places(self) -> Places:
-        return Places(self.domain, self._holds, may_be_empty=self._may_miss_regions)
+        return Places(self.domain, self.equations, self._holds, may_be_empty=self._may_miss_regions)
 
     def with_datum(self, symbol: sympy.Symbol, datum: Datum) -> "Tissue":
         other = copy.copy(self)
@@ -123,7 +123,7 @@ class Tissue:
         """One part of a stimulus's place, as for `in_coordinates`: it is not 0 within it."""
         if part == "all":
             return sympy.S.One
-        if is_condition(part):
+        if self.equations.is_condition(part):
             return self.in_coordinates(self.equations.conditions[str(part)])
         symbol = sympy.Symbol(f"_cells{len(self.cell_masks)}")
         self.cell_masks[symbol] = self.places.touching(part)

@@ -364,3 +364,54 @@ def test_a_set_of_nodes_is_a_boundary_and_a_site():
     assert dolfinx.fem.assemble_scalar(dolfinx.fem.form(u * ufl.dx)) == pytest.approx(
         0.5 + 0.2 + 0.3, rel=1e-4
     )
+
+
+@pytest.mark.parametrize("start", ["title\n\nASCII\n", "\n \n ascii "])
+def test_blanks_may_stand_around_the_mode_of_a_legacy_file(start):
+    body = "DATASET POLYDATA\nPOINTS 3 float\n0 0 0 1 0 0 0 1 0\nPOLYGONS 1 4\n3 0 1 2\n"
+    Path("m.vtk").write_text(f"# vtk DataFile Version 2.0\n{start}{body}")
+    assert facts_of({"file": "m.vtk"})[1]["measure"] == pytest.approx(pyvista.read("m.vtk").area)
+
+
+def test_curved_cells_with_their_own_middle_nodes_are_told_to_weld():
+    corners, cells = (
+        np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]]),
+        [[0, 1, 2], [0, 2, 3]],
+    )
+    middles = (corners[cells] + corners[np.roll(cells, -1, axis=1)]).reshape(-1, 3) / 2
+    nodes = np.hstack([cells, np.arange(4, 10).reshape(2, 3)])
+    meshio.Mesh(np.vstack([corners, middles]), [("triangle6", nodes)]).write("m.vtu")
+    with pytest.raises(fhn.InputError, match=r"mesh\.weld = true"):
+        facts_of({"file": "m.vtu"})
+    assert facts_of({"file": "m.vtu", "weld": True})[1]["measure"] == pytest.approx(1)
+
+
+def named_cable(name):
+    """Its second half, and its right end, have that name and that name twice."""
+    Path("m.msh").write_text(
+        f'$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n2\n1 2 "{name}"\n0 3 "{name * 2}"\n'
+        "$EndPhysicalNames\n$Nodes\n3\n1 0 0 0\n2 1 0 0\n3 2 0 0\n$EndNodes\n$Elements\n3\n"
+        "1 1 2 1 1 1 2\n2 1 2 2 1 2 3\n3 15 2 3 1 3\n$EndElements\n",
+        encoding="utf-8",
+    )
+    return {
+        "mesh": {"file": "m.msh"},
+        "fields": {"u": {"diffusion": 1, "reaction": 0}},
+        "region": [{"where": name, "diffusion": {"u": 2}}],
+        "stimulus": [{"where": [name], "duration": 1, "amplitude": 1}],
+        "boundary": [{"where": name * 2, "flux": {"u": "3*(t < 1)"}}],
+        "time": {"end": 10},
+    }
+
+
+def test_the_name_of_a_group_may_hold_any_character():
+    name = 'LGE >= 50% [/b] "é", #1'
+    case = named_cable(name)
+    assert last_state(case)["u"].x.array == pytest.approx((1 + 3) / 2, rel=1e-2)
+    with pytest.raises(fhn.InputError, match=r'unknown name "LGE".*It has .*LGE >= 50%'):
+        fhn.Simulation(fhn.load_case(case, {"region[0].where": "LGE > 50"}))
+
+
+def test_a_name_that_is_a_condition_too_is_warned_of():
+    with pytest.warns(fhn.CaseWarning, match=r"write \{ cells = 2 \}"):
+        fhn.Simulation(named_cable("x < 1") | {"boundary": []})
