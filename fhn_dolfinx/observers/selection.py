@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..case.points import load_points
+from ..case.points import load_named_points
 from ..case.rules import main_field, saved_fields
 from ..case.schema import Case
 from ..parallel import on_root
@@ -24,14 +24,15 @@ from .tips import Tips
 DEFAULT_FRAMES = 50
 
 
-def output_points(case: Case, tissue: Tissue) -> dict[str, np.ndarray]:
-    """The probes and the electrodes."""
+def output_points(case: Case, tissue: Tissue) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    """The probes and the electrodes, and their names."""
     domain = tissue.domain
-    points = {}
+    points, names = {}, {}
     for key in ("probes", "electrodes"):
         arguments = getattr(case.output, key), f"output.{key}", domain.ambient_dimension
-        points[key] = on_root(domain.comm, functools.partial(load_points, *arguments))
-    return points
+        load = functools.partial(load_named_points, *arguments)
+        points[key], names[key] = on_root(domain.comm, load)
+    return points, names
 
 
 def threshold_of(case: Case, upstroke_rate: float) -> Threshold | None:

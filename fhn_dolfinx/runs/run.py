@@ -70,7 +70,7 @@ class Run:
         self._clock.seconds["setup"] += self.import_seconds
         self._layout = Layout(problem.space)
         with located(self._case.origin), self._clock("output"):
-            self._points = output_points(self._case, problem.tissue)
+            self._points, self._point_names = output_points(self._case, problem.tissue)
             self._errors = Errors(problem.space, problem.tissue)
             self._observers = observers_of(
                 self._case, self._layout, problem.tissue, self._points, problem.plan.upstroke_rate
@@ -271,6 +271,7 @@ class Run:
     def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
         outcome = {"status": status, **more, "errors": self._errors.largest}
         outcome |= {"seconds": self._seconds(), "files": self._files}
+        outcome |= {"names": self._point_names}
         outcome |= assessment(self.problem, self._verdict)
         record = record_of(self.problem, outcome, self._warnings, self._points["electrodes"])
         on_root(self._comm, lambda: self._store(record))
