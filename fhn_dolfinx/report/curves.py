@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from .results import MOST_CURVES, Columns, read_table
+from .results import MOST_CURVES, Columns, Results, read_table
 from .sheet import DPI
 
 
-def traces(table: Columns, source: str, labels: Mapping[str, str], time: str) -> Figure:
+def traces(results: Results, table: Columns, source: str, labels: Mapping[str, str]) -> Figure:
     """The columns of `labels` against time, with a curve for each probe or electrode."""
     numbers = np.unique(table[source])
     figure = Figure(figsize=(9, 1 + 2 * len(labels)), dpi=DPI, layout="constrained")
@@ -18,11 +18,15 @@ def traces(table: Columns, source: str, labels: Mapping[str, str], time: str) ->
     for axes, (quantity, label) in zip(panels, labels.items(), strict=True):
         for number in numbers[:MOST_CURVES]:
             own = table[source] == number
-            axes.plot(table["t"][own], table[quantity][own], label=f"{source} {number:g}")
+            axes.plot(
+                table["t"][own], table[quantity][own], label=results.legend_of(source, number)
+            )
         axes.set_ylabel(label, parse_math=False)
-    panels[-1].set_xlabel(time)
+    panels[-1].set_xlabel(results.label("t"))
     more = f"the first {MOST_CURVES} of {len(numbers)}" if len(numbers) > MOST_CURVES else None
-    figure.legend(handles=panels[0].lines, loc="outside right upper", title=more)
+    legend = figure.legend(handles=panels[0].lines, loc="outside right upper", title=more)
+    for text in legend.get_texts():
+        text.set_parse_math(False)
     return figure
 
 

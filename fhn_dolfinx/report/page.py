@@ -27,8 +27,13 @@ def page(results: Results, stills: list[Still]) -> bytes:
     sections = [(still.title, picture(still.title, still.png)) for still in stills[1:]]
     if beats := results.table("activations.csv"):
         rows = np.column_stack(list(beats.values())).tolist()
-        cells = (["" if np.isnan(value) else f"{value:.6g}" for value in row] for row in rows)
-        sections.append(("Activation at the probes", facts.table(cells, header=beats)))
+        header = [*beats, *["name"] * any(results.record.get("names", {}).get("probes", ()))]
+        cells = (
+            [*("" if np.isnan(x) else f"{x:.6g}" for x in row), results.name_of("probes", row[0])]
+            for row in rows
+        )
+        table = facts.table((row[: len(header)] for row in cells), header)
+        sections.append(("Activation at the probes", table))
     sections.append(("Run", facts.table(facts.effort(results))))
     sections.append(("Case", facts.table(facts.settings(results))))
     parts = {

@@ -18,6 +18,7 @@ MAPS = {
     "velocity": "conduction velocity",
 }
 MOST_FIELDS, MOST_CURVES = 12, 10
+LONGEST_NAME = 30  # characters in a legend, which leave room for the curves
 _QUICK_BYTES = 20e6  # a run's own report leaves larger tables to `plot`
 
 
@@ -84,6 +85,17 @@ class Results:
             return np.column_stack([table[axis][first] for axis in "xyz"])
         given = self.record.get(kind, self.case["output"].get(kind))
         return load_points(given if isinstance(given, list) else [], f"output.{kind}", 1)
+
+    def name_of(self, kind: str, number: float) -> str:
+        """Of one of the probes or the electrodes. It is empty unless their file gave one."""
+        names = self.record.get("names", {}).get(kind, [])
+        return names[int(number)] if number < len(names) else ""
+
+    def legend_of(self, source: str, number: float) -> str:
+        """Such as "probe 0", or "0: apex"."""
+        name = self.name_of(f"{source}s", number)
+        name = name if len(name) <= LONGEST_NAME else f"{name[: LONGEST_NAME - 1]}…"
+        return f"{number:g}: {name}" if name else f"{source} {number:g}"
 
     def label(self, name: str) -> str:
         """Of a field, or of t, with its unit if a cell model gives one."""

@@ -48,10 +48,10 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
     time = results.label("t")
     if has_time and (probes := results.table("probes.csv")):
         labels = {name: results.label(name) for name in results.names}
-        yield "probes.png", "Probes", curves.traces(probes, "probe", labels, time)
+        yield "probes.png", "Probes", curves.traces(results, probes, "probe", labels)
     if has_time and (ecg := results.table("ecg.csv")):
         labels = {"potential": "potential"}
-        yield "ecg.png", "Pseudo-ECG", curves.traces(ecg, "electrode", labels, time)
+        yield "ecg.png", "Pseudo-ECG", curves.traces(results, ecg, "electrode", labels)
     if has_time and (steps := results.table("steps.csv")):
         yield "steps.png", "Steps", curves.steps(steps, time)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .paths import filament_paths, tip_paths
-from .results import MAPS, MOST_CURVES, Columns, Results
+from .results import LONGEST_NAME, MAPS, MOST_CURVES, Columns, Results
 from .scales import isochrone_interval, limits_of, limits_of_map, spread
 from .thinning import ThinMesh
 
@@ -47,6 +47,10 @@ class Viewer:
             "timeLabel": results.label("t"),
             "traces": self._traces(),
             "marks": {kind: self._marks(kind) for kind in ("probes", "electrodes")},
+        }
+        self.content["markNames"] = {
+            kind: [results.name_of(kind, k)[:LONGEST_NAME] or str(k) for k in range(len(x))]
+            for kind, (x, _, _) in self.content["marks"].items()
         }
         waves = range(min(len(maps.times), _MOST_WAVES) if maps else 0)
         if maps and len(maps.times) > len(waves):
@@ -162,7 +166,8 @@ class Viewer:
             if len(t) > _MOST_ON_TRACE:
                 self.omissions.append("Long traces keep the extremes of each short stretch.")
                 t, values = t[kept := _extremes(values)], values[kept]
-            curves.append({"name": f"{source} {number:g}", "t": _packed(t), "y": _packed(values)})
+            name = self._results.legend_of(source, number)
+            curves.append({"name": name, "t": _packed(t), "y": _packed(values)})
         return {"label": label, "curves": curves}
 
 

@@ -177,3 +177,13 @@ def test_the_users_text_stays_text(opened):
     page = opened()
     for selector in ("h1", "#summary", "#layer", "#picture .cbtitle", "#traces .ytitle"):
         assert text in page[selector].get_attribute("textContent")
+
+
+def test_probes_are_shown_by_their_names(opened):
+    Path("probes.csv").write_text("name,x,y\n#1,0.5,0.5\n<b>$\\apex$,1.5,0.5\n#off,1,1\n")
+    case = rising("-x*y", {"box": [[0, 0], [2, 1]], "cells": [4, 2]})
+    page = opened(case, probes="probes.csv", activation=0.05)
+    assert record("out")["names"] == {"probes": ["#1", "<b>$\\apex$"], "electrodes": []}
+    assert any("line(s) 4" in warning for warning in record("out")["warnings"])
+    for selector in ("#picture", "#traces", "table:has(th)"):
+        assert "#1" in page[selector].text and "<b>$\\apex$" in page[selector].text

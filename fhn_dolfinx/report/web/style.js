@@ -44,7 +44,7 @@ function overlays(view) {
   for (const [name, points] of Object.entries(content.marks)) {
     if (!points[0].length) continue;
     const symbol = name === "probes" ? "circle" : "diamond";
-    const text = points[0].map((_, number) => `${number}`);
+    const text = content.markNames[name].map(asText);
     const floor = points[0].map(() => view.limits[0]);
     traces.push(scatter(content.dimension === 1 ? [points[0], floor] : points, {
       name, text, showlegend: true, mode: "markers+text", textposition: "top center", hoverinfo: "all",

@@ -4,7 +4,7 @@
 function traces(parent, onChoice) {
   const plots = content.traces.map(({ label, curves }) => {
     const element = parent.appendChild(document.createElement("div"));
-    const data = curves.map(({ name, t, y }) => ({ name, x: unpacked(t), y: unpacked(y), mode: "lines" }));
+    const data = curves.map(({ name, t, y }) => ({ name: asText(name), x: unpacked(t), y: unpacked(y), mode: "lines" }));
     const layout = {
       height: 210, margin: { l: 62, r: 12, t: 26, b: 40 }, font: FONT, hovermode: "x",
       showlegend: true, legend: LEGEND,
