@@ -171,9 +171,7 @@ class Problem:
     def outline(self) -> Outline:
         case, domain = self.case, self.space.domain
         is_file = self.own_mesh is None and case.mesh.file is not None
-        is_halved = is_file and (
-            self.plan.has_unseen_features or self.space.degree == HIGHEST_DEGREE
-        )
+        is_halved = is_file and (self.plan.has_edges or self.space.degree == HIGHEST_DEGREE)
         is_box = self.own_mesh is None and not is_file
         return Outline(case, domain.shape, self.space.global_size, is_box, is_halved)
 

@@ -1,5 +1,6 @@
 """Where a formula jumps: at which values of one variable, or on which smooth surfaces."""
 
+import math
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -94,6 +95,12 @@ def _branches(
         if len(factors) > 1:
             yield from factors
             return
+    offset, rest = function.as_coeff_Add()
+    factor, angle = rest.as_coeff_Mul()
+    if isinstance(angle, SMOOTH_FUNCTIONS["atan2"]):  # It is constant on a ray, and jumps on one.
+        (y, x), theta = angle.args, float(-offset / factor)
+        yield from (y * math.cos(theta) - x * math.sin(theta), y)
+        return
     for part in parts(function):
         if isinstance(part, Absolute):
             values = [part.args[0], -part.args[0]]

@@ -34,6 +34,7 @@ _SWEEPS = 8  # Of the projections on each surface in turn, for a point that lies
 # then shifted by this share of the box's size, which is below any accuracy.
 _SHIFT = 1e-6
 _DIP = 1e-3  # A surface may enter a cell by this share of it, which the projections may leave.
+_STRAIGHTENED = 3e-5  # An edge may leave its surface by this share of the box, to unfold a cell.
 _TOO_COARSE = "mesh.cuts: a surface bends too much for these cells. Give finer ones."
 
 
@@ -54,12 +55,13 @@ def cut_box(
 ) -> MeshArrays:
     """The whole mesh, on this rank."""
     seams = ["xyz".index(name) for name in periodic or ()]
-    with contextlib.suppress(_Misshapen):
-        return _Cutter(grid, surfaces, seams).mesh(shape, 0.0)
-    try:
-        return _Cutter(grid, surfaces, seams).mesh(shape, _SHIFT)
-    except _Misshapen as error:
-        raise CannotCut(_TOO_COARSE, *error.args) from error
+    with np.errstate(all="ignore"):  # What is not finite fails the check of the cells.
+        with contextlib.suppress(_Misshapen):
+            return _Cutter(grid, surfaces, seams).mesh(shape, 0.0)
+        try:
+            return _Cutter(grid, surfaces, seams).mesh(shape, _SHIFT)
+        except _Misshapen as error:
+            raise CannotCut(_TOO_COARSE, *error.args) from error
 
 
 class _Cutter:
@@ -171,19 +173,28 @@ class _Cutter:
         _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
         cell, node = np.divmod(first, len(reference))
         weights = shapes.basis(shapes.equispaced(shape, 1), reference).round(14)
-        return self._means(points, cells[cell], weights[node]), numbers.reshape(len(cells), -1)
+        straight = np.einsum("nv,nvx->nx", weights[node], points[cells[cell]])
+        nodes, cells = (
+            self._means(points, cells[cell], weights[node]),
+            numbers.reshape(len(cells), -1),
+        )
+        # Where a surface touches another or a side, the cell between them would end in a cusp.
+        is_slight = np.linalg.norm(nodes - straight, axis=1) < _STRAIGHTENED * self._size
+        is_slight &= weights[node].max(axis=1) < 1
+        while is_slight[own := np.unique(cells[_are_folded(shape, nodes, cells)])].any():
+            own = own[is_slight[own]]
+            nodes[own] = np.where(self._free(nodes[own]), straight[own], nodes[own])
+            is_slight[own] = False
+        return nodes, cells
 
     def _check(self, shape: str, points: np.ndarray, cells: np.ndarray) -> None:
-        element = shapes.equispaced(shape, 1 + self._is_curved)
-        centre = shapes.vertices(shape).mean(axis=0, keepdims=True)
-        gradients = shapes.basis_gradients(element, np.concatenate([centre, element.points]))
-        volumes = np.linalg.det(np.einsum("apn,cnx->cpax", gradients, points[cells]))
-        with np.errstate(all="ignore"):
-            is_wrong = ~(volumes / volumes[:, :1] > 0).all(axis=1)
+        is_wrong = _are_folded(shape, points, cells)
         sizes = np.ptp(points[cells], axis=1).max(axis=1)
         for surface in self._surfaces:  # A curve may dip into a brick between two of its vertices.
             distances = surface.distances(points)[cells]
-            is_wrong |= np.minimum(distances.max(axis=1), -distances.min(axis=1)) > _DIP * sizes
+            is_wrong |= np.minimum(distances.max(axis=1), -distances.min(axis=1)) > np.maximum(
+                _DIP * sizes, _STRAIGHTENED * self._size
+            )
         if is_wrong.any():
             raise CannotCut(_TOO_COARSE, points[cells[is_wrong]].mean(axis=1))
         for axis in self._seams:
@@ -193,3 +204,14 @@ class _Cutter:
             )
             if low.shape != high.shape or np.abs(low - high).max() > _SHIFT * self._size:
                 raise CannotCut("mesh.cuts: they meet opposite periodic faces at different places.")
+
+
+def _are_folded(shape: str, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Whether the Jacobian at a node is next to nothing, or of another sign than at the centre."""
+    element = shapes.equispaced(shape, shapes.degree_of(shape, cells.shape[1]))
+    centre = shapes.vertices(shape).mean(axis=0, keepdims=True)
+    gradients = shapes.basis_gradients(element, np.concatenate([centre, element.points]))
+    volumes = np.linalg.det(
+        np.einsum("apn,cnx->cpax", gradients, points[cells] - points[cells[:, :1]])
+    )
+    return ~(volumes / volumes[:, :1] > _SHIFT**2).all(axis=1)

@@ -18,6 +18,7 @@ from .finer import Choices, cell_ratio
 from .grading import Grading, Zones, grid_to_cut, halved, joined
 from .memory import MemoryLimit, node_count
 from .resolution import USUAL_DEGREE
+from .small_features import small_features
 from .thin import thin_features
 from .zones import Zoning
 
@@ -30,6 +31,9 @@ _SHARE = 0.8  # The mesh gets this share of the accuracy, and the steps take abo
 _GROW, _GROW_LAYERS = 1 / 0.97, 1.35
 # Layers, steep places and thin data may multiply the nodes by this, or else take the spare ones.
 _MOST_GAIN = 4
+# At a small feature, a cell has this many times the goal as a share of its size: the error at a
+# corner is about in proportion. See test_a_narrow_gap_has_its_resistance.
+_AT_SMALL_FEATURES = 400
 
 
 def degree_for(box: SurveyedBox, shape: str, *, invades: bool) -> int:
@@ -59,7 +63,7 @@ class Cells:
         sizes = np.full(box.dimension, longest)
         edges = [x for x in demands if x.feature.kind == "edge" and box.knows_all_edges()]
         widths = layer_widths(box.equations, box.survey, [x.feature for x in edges])
-        zoning = Zoning(box.survey, box.interfaces, element, goal, fineness)
+        zoning = Zoning(box, element, goal, fineness)
         zoning.follow([x for x in demands if x not in edges], widths[:, : box.dimension], sizes)
         #: The surveyed cells in which a wave of their own tissue can travel along every axis.
         self.has_room = zoning.has_room
@@ -67,7 +71,9 @@ class Cells:
         if coarser:
             self._coarsest = joined(self._coarsest, _zones_of(box, coarser).scaled(1 / fineness))
         steep = [zone.scaled(zoning.size_per_width / fineness) for zone in box.steep_places]
-        zones, most = self._within_limits(joined(*zoning.waves), [*zoning.layers, *steep])
+        share = min(_AT_SMALL_FEATURES * goal, 1) / fineness
+        small = [zone.scaled(share) for zone in small_features(box, zoning.usual)]
+        zones, most = self._within_limits(joined(*zoning.waves), [*zoning.layers, *steep, *small])
         self.choices = self._choices(zones, zoning.offsets, most)
 
     def _bricks(self, *zones: Zones) -> int:
@@ -124,7 +130,7 @@ class Cells:
 
     def _holding_data(self, grid: Grid, most: float) -> Grid:
         """Halve the bricks where a picture has thin features. Cells cannot end on those."""
-        box = self._box
+        box, first = self._box, grid
         while box.has_data:
             tissue = box.tissue_on(grid)
             thin = [
@@ -137,7 +143,7 @@ class Cells:
             vertices = tissue.domain.node_coordinates(np.concatenate(thin))[..., : box.dimension]
             finer = halved(grid, vertices.min(axis=1), vertices.max(axis=1))
             if math.prod(len(lines) - 1 for lines in finer) > most:
-                break
+                return first  # A warning names the feature either way.
             grid = finer
         return grid
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 from mpi4py import MPI
 
@@ -10,13 +11,12 @@ import numpy as np
 
 from ..case.equations import Equations
 from ..case.profiles import diffusions_of, piecewise_constants_in, profiles_of, tissue_profiles
-from ..case.schema import Case, Mesh
+from ..case.schema import Case
 from ..data.sources import Sources
 from ..formulas.intervals import bounds
-from ..formulas.jumps import is_piecewise_constant, text_of
+from ..formulas.jumps import is_piecewise_constant
 from ..formulas.symbolic import COORDINATES, Log
 from ..geometry.box import Grid, box_arrays, padded
-from ..geometry.building import grid_of
 from ..geometry.cutting import cut_box
 from ..geometry.domain import distribute
 from ..geometry.level_sets import LevelSet
@@ -25,7 +25,7 @@ from ..space.tissue import Tissue
 from .grading import Grading, Zones, grid_to_cut, joined, plane_sets
 from .interfaces import data_profiles, interfaces_of
 from .steep import widths_of
-from .survey import CELLS, ROUNDING, TENSOR_CELLS, Survey, survey_of
+from .survey import CELLS, TENSOR_CELLS, Survey, survey_of
 
 _FIRST_BOXES = 8  # The search for steep places starts from so many along each axis. Any would do.
 # These cap the cost of cutting the surveyed cells: their number, and that of the bricks that curved
@@ -86,15 +86,16 @@ class SurveyedBox:
             join_faces(domain, periodic)
         return Tissue(self.case, self.equations, domain, self._sources, may_miss_regions=True)
 
-    def is_followed_by(self, mesh: Mesh) -> bool:
-        """Whether those cells end on every jump of the tissue. An earlier run's may not."""
-        texts = {text_of(surface.function) for surface in self.interfaces.surfaces}
-        if self.has_data or self.interfaces.is_partial or not texts <= {*(mesh.cuts or ())}:
-            return False
-        return all(
-            _misfit(planes, lines) < ROUNDING**2 * np.abs(lines).max()
-            for planes, lines in zip(self.interfaces.planes, grid_of(mesh), strict=True)
-        )
+    def pieces(self) -> list[np.ndarray]:
+        """The surveyed cells, in groups of one kind of tissue that no interface parts."""
+        centres = self.survey.vertices.mean(axis=1)[:, : self.dimension]
+        keys: list[Any] = [
+            *map(np.searchsorted, self.interfaces.planes, centres.T),
+            self.survey.groups,
+        ]
+        keys += [surface.values(centres) > 0 for surface in self.interfaces.surfaces]
+        _, numbers, counts = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
+        return np.split(np.argsort(numbers.ravel(), kind="stable"), np.cumsum(counts)[:-1])
 
     def knows_all_edges(self) -> bool:
         """Whether every edge of the data lies on a plane, so that it is a layer there."""
@@ -125,9 +126,3 @@ class SurveyedBox:
             else:
                 zones.append(widths_of(profile, grid))
         return zones
-
-
-def _misfit(places: np.ndarray, lines: np.ndarray) -> float:
-    """How far one of the places may be from its nearest line."""
-    above = np.searchsorted(lines, places).clip(1, len(lines) - 1)
-    return float(np.minimum(np.abs(lines[above] - places), np.abs(places - lines[above - 1])).max())

@@ -3,6 +3,8 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..case.schema import Case, gives
 from ..geometry.shapes import DIMENSION, SIMPLICES
 from .resolution import HIGHEST_DEGREE
@@ -17,6 +19,7 @@ _MORE_ADAPTIVE_STEPS, _LEAST_TOLERANCE = 1.5, 1e-13
 # The seconds of a step on one core, by backend: whatever its size, and for each field at a node.
 # The solve counts as two fields, and as five on simplices. docs/performance.md has measurements.
 _SECONDS = {"kernels": (3e-4, 8e-9), "forms": (1.5e-3, 8e-8)}
+_UNEVEN = 10  # Cells that differ so much in size are solved for with a matrix.
 _FIELDS_OF_SOLVE, _FIELDS_OF_SOLVE_ON_SIMPLICES = 2, 5
 
 
@@ -74,5 +77,8 @@ def work_of(outline: Outline, steps: int, changes: Choices | None = None) -> flo
         nodes = math.prod(degree * count << halvings for count in changes["mesh.cells"])
     solve = _FIELDS_OF_SOLVE_ON_SIMPLICES if outline.shape in SIMPLICES[2:] else _FIELDS_OF_SOLVE
     of_step, of_value = _SECONDS[case.solver.backend or "kernels"]
+    sides = [side for lines in case.mesh.grid or () for side in np.diff(lines)]
+    if DIMENSION[outline.shape] > 1 and sides and max(sides) > _UNEVEN * min(sides):
+        of_value = _SECONDS["forms"][1]
     steps = round(steps * (_MORE_ADAPTIVE_STEPS if case.time.tolerance else 2))
     return steps * (of_step + of_value * nodes * (len(case.fields) + solve))

@@ -14,12 +14,13 @@ from .survey import ROUNDING
 # Away from a zone, the size may grow by this share of the distance, which is a ratio of about two
 # from cell to cell. A layer has fallen by far more over its first cell than that loses.
 _GROWTH = 0.7
+_RUNGS = 4  # Sizes count as the same on a ladder with so many rungs to a doubling.
 _KNOTS = np.append(0, 1.3 ** np.arange(-5, 120))  # These distances, in sizes, sample that growth.
 # A surface turns by no more than this angle between the corners of a brick. It then bulges by less
 # than `cut_box` keeps the vertices away from it.
 _BEND = np.radians(90)
 _MOST_HALVINGS = 20  # They reach a feature that is a millionth of a brick.
-_ATTEMPTS = 8  # Where cutting fails, the bricks are halved and it is tried again.
+_ATTEMPTS = 10  # Where cutting fails, the bricks are halved and it is tried again.
 
 
 class Zones(NamedTuple):
@@ -69,7 +70,7 @@ def _cells_before(
     own &= sizes < most
     if not own.any():
         return np.array([start, end]), np.array([0, (end - start) / most])
-    low, high, sizes = np.unique([low[own], high[own], sizes[own]], axis=1)
+    low, high, sizes = _merged(low[own], high[own], sizes[own])
     reaches = np.minimum(sizes[:, None] * _KNOTS, most / _GROWTH)
     places = np.concatenate([low[:, None] - reaches, high[:, None] + reaches], axis=None)
     places = np.unique(np.append(places.clip(start, end), [start, end]))
@@ -81,6 +82,19 @@ def _cells_before(
     allowed = np.minimum.accumulate(allowed - ramp) + ramp
     allowed = np.minimum.accumulate((allowed + ramp)[::-1])[::-1] - ramp
     return places, np.append(0, np.cumsum(np.diff(places) * 2 / (allowed[1:] + allowed[:-1])))
+
+
+def _merged(low: np.ndarray, high: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Intervals of about the same size become one where they are within that size of each other."""
+    rungs, merged = np.floor(_RUNGS * np.log2(sizes / sizes.min()) + ROUNDING), []
+    for rung in np.unique(rungs):
+        own = np.flatnonzero(rungs == rung)
+        own, size = own[np.argsort(low[own])], sizes[own].min()
+        reach = np.maximum.accumulate(high[own])
+        is_first = np.append(True, low[own][1:] > reach[:-1] + size)
+        ends = reach[np.append(is_first[1:], True)]
+        merged.append([low[own][is_first], ends, np.full(len(ends), size)])
+    return np.concatenate(merged, axis=1)
 
 
 def bricks_of(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +127,8 @@ def grid_to_cut(
             if not (bent := _are_bent(surfaces, low, high)).any():
                 break
             grid = halved(grid, low[bent], high[bent])
+        else:  # The surface has a tip or a crossing of its own, which no brick is small enough for.
+            return None
         try:
             cut_box(grid, [*plane_sets(planes), *surfaces], shape, periodic)
         except CannotCut as error:
@@ -141,5 +157,5 @@ def _are_bent(surfaces: Sequence[LevelSet], low: np.ndarray, high: np.ndarray) -
         normals = surface.gradients(low[own, None] + shares * (high - low)[own, None])
         with np.errstate(all="ignore"):
             normals /= np.linalg.norm(normals, axis=2, keepdims=True)
-        bent[own] |= ~((normals @ normals.swapaxes(1, 2)).min(axis=(1, 2)) > np.cos(_BEND))
+        bent[own] |= (normals @ normals.swapaxes(1, 2) < np.cos(_BEND)).any(axis=(1, 2))
     return bent

@@ -1,5 +1,6 @@
 """Where the tissue of a box jumps: on planes across an axis, and on other surfaces."""
 
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -30,6 +31,8 @@ class Interfaces:
     surfaces: list[LevelSet]
     #: For each axis: the planes, and those faces that have a boundary condition.
     layered: list[np.ndarray]
+    #: The edges of boundary patches, as the corners of flat boxes; and each patch's width there.
+    patch_ends: list[tuple[np.ndarray, np.ndarray, float]]
     is_partial: bool  # whether some jumps are left out
 
 
@@ -44,16 +47,27 @@ def data_profiles(case: Case, equations: Equations, dimension: int) -> list[Form
 
 def interfaces_of(case: Case, equations: Equations, corners: np.ndarray) -> Interfaces:
     if case.time.method == "leapfrog":  # Its steps would not follow thin cells.
-        return Interfaces(list(corners.T), [], [np.empty(0)] * corners.shape[1], is_partial=True)
+        return Interfaces(
+            list(corners.T), [], [np.empty(0)] * corners.shape[1], [], is_partial=True
+        )
     dimension, search = corners.shape[1], _Search(corners)
     profiles = tissue_profiles(case, equations) + data_profiles(case, equations, dimension)
     for switch in search.switches(profile.expression for profile in profiles):
         search.add(switch, _ON_FACE)
     faces: list[list[float]] = [[] for _ in range(dimension)]
+    patch_ends = []
     for axis, end, expressions in _on_faces(case, equations, search):
         faces[axis].append(end)
+        before = [len(own) for own in search.planes]
         for switch in search.switches(expressions):
             search.add(switch, SIDE_TOLERANCE)
+        for along, own in enumerate(search.planes):
+            edges = distinct(np.array(own[before[along] :]), search.sizes[along])
+            for pair in itertools.pairwise(edges):
+                for edge in pair:
+                    flat = corners.copy()
+                    flat[:, axis], flat[:, along] = end, edge
+                    patch_ends.append((flat[0], flat[1], pair[1] - pair[0]))
     inner = [
         distinct(np.array(x), size) for x, size in zip(search.planes, search.sizes, strict=True)
     ]
@@ -61,6 +75,7 @@ def interfaces_of(case: Case, equations: Equations, corners: np.ndarray) -> Inte
         [np.concatenate([[a], own, [b]]) for own, a, b in zip(inner, *corners, strict=True)],
         list(map(LevelSet, search.functions)),
         [np.append(own, ends) for own, ends in zip(inner, faces, strict=True)],
+        patch_ends,
         search.is_partial,
     )
 

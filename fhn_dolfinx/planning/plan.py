@@ -28,8 +28,8 @@ class Plan:
         self.warnings: list[str] = []
         self.is_too_coarse = False  # for the front
         self.may_have_waves = self.is_uniform = True
-        #: Whether the tissue has edges or thin features that the cells may not follow.
-        self.has_unseen_features = False
+        #: Whether a formula gives the tissue edges or thin features, whose error is not predicted.
+        self.has_edges = False
         self.starts_at_rest = True  # It is false for a cell model that is depolarising by itself.
         self.upstroke_rate = 0.0  # see `Firing`; 0 if nothing fires
 

@@ -95,8 +95,10 @@ class Planner:
             survey, domain = survey_of(tissue), tissue.domain
             mesh = survey, domain.shape, domain.global_cells, domain.bounding_box
             choices, settings, plan = on_root(self._comm, lambda: self._other_choices(*mesh))
-            plan.warnings += (thin := warnings_of(self.case, tissue, settings.degree))
-            plan.has_unseen_features |= bool(thin)
+            is_open = "mesh.cells" in self._chosen and not self.case.initial
+            thin = warnings_of(self.case, tissue, settings.degree, is_open=is_open)
+            plan.warnings += thin
+            plan.has_edges |= bool(thin)
         self.take(choices)
         self.case.accuracy = plan.accuracy  # so that it is recorded, given or not
         return settings, plan
@@ -184,9 +186,7 @@ class Planner:
         plan.may_have_waves = not (case.model.manufactured or is_linear(equations))
         profiles = tissue_profiles(case, equations)
         plan.is_uniform = not (profiles or case.region)
-        plan.has_unseen_features = bool(piecewise_constants_in(profiles)) and not (
-            self._of_box and box.is_followed_by(case.mesh)
-        )
+        plan.has_edges = bool(piecewise_constants_in(profiles))
         firings = [feature.firing for feature in features if feature.firing]
         firings += [beat.firing for beat in self._beats if beat.firing]
         plan.upstroke_rate = min((firing.rate for firing in firings), default=0.0)

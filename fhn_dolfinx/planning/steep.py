@@ -12,7 +12,7 @@ from .resolution import PEAK_SLOPE
 # A box is halved until the formula surely changes by less than this share of its size within it.
 # Over so little it is about linear, so that differences give its slope.
 _CHANGE = 0.1
-_MOST_BOXES, _MOST_HALVINGS = 20_000, 60  # These cap the cost. The widest bounds go first.
+_MOST_BOXES, _MOST_HALVINGS = 2000, 60  # These cap the cost. The widest bounds go first.
 
 
 def widths_of(profile: sympy.Expr, grid: Grid, size: float | None = None) -> Zones:

@@ -67,11 +67,15 @@ def thin_features(
                 yield profile, cells, points
 
 
-def warnings_of(case: Case, tissue: Tissue, degree: int) -> list[str]:
+def warnings_of(case: Case, tissue: Tissue, degree: int, *, is_open: bool) -> list[str]:
     """One for each key. Collective."""
     domain, messages = tissue.domain, dict[str, str]()
     remedy = "Use finer cells there, or a mesh that follows it"
-    if case.mesh.box:
+    if is_open:
+        remedy = (
+            "The box's own cells cannot follow it. Simplify its shape, or give a mesh that does"
+        )
+    elif case.mesh.box:
         remedy = "Give finer cells; a box whose cells are left open follows the jumps of formulas"
     for profile, _, points in thin_features(case, tissue, degree):
         points = np.concatenate(domain.comm.allgather(points))[:, : domain.ambient_dimension]

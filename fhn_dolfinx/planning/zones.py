@@ -1,21 +1,20 @@
 """How long the cells of an open box may be at each place: for its waves, and for its layers."""
 
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from ..geometry.box import padded, pieces
 from ..geometry.level_sets import LevelSet
 from ..geometry.shapes import sub_entities
+from .box_survey import SurveyedBox
 from .demand import Demand
 from .elements import SPARE_NODES, Element
 from .grading import Zones
-from .interfaces import Interfaces
 from .memory import node_count
 from .resolution import spacing_for
-from .survey import ROUNDING, Survey
+from .survey import ROUNDING
 
 # A wave gets at most this many times finer cells than a smooth one would. One with a large jump in
 # its rate would need thirty, which in 2D is a thousand times the work.
@@ -29,15 +28,12 @@ _MOST_LAYERS = 4  # Further cuts along a thin oblique piece would cost more than
 class Zoning:
     """The commonest tissue sets the size everywhere. Other tissue asks for less where it lies."""
 
-    def __init__(
-        self, survey: Survey, interfaces: Interfaces, element: Element, goal: float, fineness: float
-    ) -> None:
+    def __init__(self, box: SurveyedBox, element: Element, goal: float, fineness: float) -> None:
         """What lies along an interface gets `fineness` times the cells that it needs."""
-        self._survey, self._interfaces = survey, interfaces
+        self._survey, self._interfaces, self._pieces = box.survey, box.interfaces, box.pieces()
         self._element, self._goal, self._fineness = element, goal, fineness
-        self._box = np.array([planes[[0, -1]] for planes in interfaces.planes]).T
-        self._vertices = survey.vertices[..., : self._box.shape[1]]
-        self._lengths = self._box[1] - self._box[0]
+        self._box, self._lengths = box.corners, box.lengths
+        self._vertices = box.survey.vertices[..., : box.dimension]
         #: A front of width 1 needs cells of this size.
         self.size_per_width = element.degree * spacing_for(goal, element.degree)
         self.waves: list[Zones] = []
@@ -45,7 +41,7 @@ class Zoning:
         #: Further surfaces to cut along, which resolve what lies along an oblique or curved one.
         self.offsets: list[LevelSet] = []
         #: The surveyed cells in which a wave of their own tissue can travel along every axis.
-        self.has_room = np.ones(len(survey.weights), bool)
+        self.has_room = np.ones(len(box.survey.weights), bool)
 
     def everywhere(self, sizes: np.ndarray) -> Zones:
         return Zones(self._box[0], self._box[1], sizes)
@@ -55,36 +51,29 @@ class Zoning:
         survey, sizes = self._survey, np.full(layer_widths.shape, np.inf)
         served = np.any([np.zeros(len(sizes), bool), *(demand.cells for demand in demands)], axis=0)
         commonest = np.bincount(survey.groups, served * survey.weights).argmax()
-        self._usual = most
+        #: The sides of a brick in the commonest tissue.
+        self.usual = most
         for demand in demands:
             for group in np.unique(survey.groups[demand.cells]):
                 own = self._sizes_for(demand.within(cells := survey.groups == group))
                 sizes[cells] = np.minimum(sizes[cells], own)
-                self._usual = np.minimum(self._usual, own) if group == commonest else self._usual
-        self.waves.append(self.everywhere(self._usual))
+                self.usual = np.minimum(self.usual, own) if group == commonest else self.usual
+        self.waves.append(self.everywhere(self.usual))
         layers = self.size_per_width * layer_widths
         # A node on the edge of tissue that does not conduct has the mass h/(m(m + 1)) beyond it. A
         # wave along that edge is slowed by half of that over the box's width.
         degree = self._element.degree
         insulating = 2 * degree * (degree + 1) * self._goal * self._lengths.min()
         layers = np.where(layers > 0, layers, insulating)
-        for cells in self._pieces():
-            if ((sizes[cells] < self._usual) | (layers[cells] < self._usual)).any():
+        for cells in self._pieces:
+            if ((sizes[cells] < self.usual) | (layers[cells] < self.usual)).any():
                 self._follow_piece(cells, sizes[cells].min(axis=0), layers[cells] / self._fineness)
-
-    def _pieces(self) -> Iterator[np.ndarray]:
-        """The surveyed cells of one kind of tissue that no interface parts."""
-        centres, interfaces = self._vertices.mean(axis=1), self._interfaces
-        keys: list[Any] = [*map(np.searchsorted, interfaces.planes, centres.T), self._survey.groups]
-        keys += [surface.values(centres) > 0 for surface in interfaces.surfaces]
-        _, numbers, counts = np.unique(keys, axis=1, return_inverse=True, return_counts=True)
-        yield from np.split(np.argsort(numbers.ravel(), kind="stable"), np.cumsum(counts)[:-1])
 
     def _follow_piece(self, cells: np.ndarray, sizes: np.ndarray, layers: np.ndarray) -> None:
         """A thin piece has no room for a wave of its own, and needs fine cells only across it."""
         vertices = self._vertices[cells]
         low, high = vertices.min(axis=(0, 1)), vertices.max(axis=(0, 1))
-        is_thin = (high - low < 2 * self._usual) & (high - low < self._lengths * (1 - ROUNDING))
+        is_thin = (high - low < 2 * self.usual) & (high - low < self._lengths * (1 - ROUNDING))
         for axis, places in enumerate(self._interfaces.layered):
             across = np.where(np.arange(len(low)) == axis, 1, np.inf)
             for end, inward in ((low, 1), (high, -1)):
@@ -99,7 +88,7 @@ class Zoning:
             distances = surface.distances(vertices)
             if (touching := (np.abs(distances) < ROUNDING * self._lengths.max()).any(axis=1)).any():
                 thickness = np.abs(distances).max()
-                if thickness < 2 * self._usual.max():
+                if thickness < 2 * self.usual.max():
                     if not is_sliver:
                         self._divide(
                             surface,
@@ -111,7 +100,7 @@ class Zoning:
                     self._add_boundary_layers(
                         surface, vertices[touching], layers[touching].min(), sizes
                     )
-        self.has_room[cells] = not (is_sliver or is_thin.any()) or (sizes >= self._usual).all()
+        self.has_room[cells] = not (is_sliver or is_thin.any()) or (sizes >= self.usual).all()
         if not is_sliver:
             self.waves.append(Zones(low, high, np.where(is_thin | ~is_thin.any(), sizes, np.inf)))
 
@@ -132,7 +121,7 @@ class Zoning:
             surface.values(centres)
         )
         depths = 2 * size * (2.0 ** np.arange(1, _MOST_LAYERS + 1) - 1)
-        for depth in depths[depths < min(*sizes, *self._usual)]:
+        for depth in depths[depths < min(*sizes, *self.usual)]:
             self.offsets.append(LevelSet(surface.function - float(depth * np.median(slope))))
 
     def _sizes_for(self, demand: Demand) -> np.ndarray:

@@ -128,15 +128,19 @@ class Run:
             )
         problem.may_warn = lambda: not verification.may_follow()
         self._solve(is_shown, verification)
-        if self.stopped_by:
+        if self.stopped_by or not verification.may_follow():
             return None
+        if is_shown:
+            print_line("Measuring the error by a finer run")
         try:
             with self._clock("verification"):
                 return verification.verdict()
         except (InputError, RunError) as error:
             warn(f"the error is not known, because the finer run of `verify` failed: {error}")
         except Interrupted:
-            pass
+            warn(
+                "the error was not measured: a signal stopped the finer run. The results are whole."
+            )
         return None
 
     def _solve_again(self, choices: Choices, is_shown: bool) -> None:

@@ -21,7 +21,7 @@ from .recording import Measures, Recording, places_of
 
 # Unasked, the finer run may take this much work, in the seconds of `work_of`. Once it has shown the
 # error to be too large, each further run may take the second number.
-_CHECK_SECONDS, _REFINEMENT_SECONDS = 2.0, 30.0
+_CHECK_SECONDS, _REFINEMENT_SECONDS = 2.0, 15.0
 _SLACK = 3  # Cells that follow the tissue may make the finer run so much dearer than was thought.
 _MOST_REFINEMENTS = 3
 _MARGIN = 1.15  # The finer run has some error too, mostly of the same sign.
@@ -29,6 +29,7 @@ _MARGIN = 1.15  # The finer run has some error too, mostly of the same sign.
 _HOLDS, _REFINE_FROM = 2.0, 1.5
 # An upstroke counts for this share of the run at most: a wrong plan must not excuse an error.
 _LONGEST_RISE = 0.01
+_PARTED = 0.05  # Chaos takes the difference at least so far.
 _PROGRESS = 0.7  # A refinement that leaves more of the error than this has not met its cause.
 
 
@@ -86,9 +87,11 @@ class Verification:
 
     def verdict(self) -> Verdict | None:
         """Once the first run has ended. If the finer one fails, its error is raised."""
-        best = None
+        first: Verdict | None = None
+        best: Verdict | None = None
         try:
             for verdict in self._verdicts() if self.may_follow() else ():
+                first = first or verdict
                 # An error of 1 is a lost beat, which says nothing of the progress.
                 has_stalled = best and 1 > verdict.error > _PROGRESS * best.error
                 best = best if best and best.error < verdict.error else verdict
@@ -97,6 +100,10 @@ class Verification:
         except (InputError, RunError):
             if best is None:
                 raise
+        except Interrupted:
+            if first is None:
+                raise
+            return first
         return best
 
     def _verdicts(self) -> Iterator[Verdict]:
@@ -172,7 +179,7 @@ def assessment(problem: Problem, verdict: Verdict | None) -> dict[str, Any]:
     if verdict is None:
         plan = problem.plan
         is_predicted = plan.expected_error.get("time") and not problem.watch.warning
-        basis = "predicted" if is_predicted and not plan.has_unseen_features else "unknown"
+        basis = "predicted" if is_predicted and not plan.has_edges else "unknown"
         return {"verification": None, "assessment": {"basis": basis}}
     details = {key: getattr(verdict, key) for key in ("largest_in", "agree_until", "refinements")}
     return {
@@ -188,9 +195,9 @@ def warning_of(problem: Problem, verdict: Verdict) -> str:
         f"accuracy = {case.accuracy:g}. It is largest in {verdict.largest_in}."
     )
     if verdict.agree_until:
-        text += (
-            f" The two agree until t = {verdict.agree_until:.4g}. If the waves are chaotic, no "
-            "setting makes them agree for much longer."
-        )
-    is_open = {"time.tolerance", "mesh.cells"} <= {*chosen}
-    return text + (" Lower accuracy." if is_open else " Use finer cells, or shorter steps.")
+        text += f" The two agree until t = {verdict.agree_until:.4g}."
+        if problem.plan.may_have_waves and verdict.error > _PARTED:
+            text += " If the waves are chaotic, no setting makes them agree for much longer."
+    if {"time.tolerance", "mesh.cells"} <= {*chosen}:
+        return f"{text} For finer cells and steps, set accuracy = {case.accuracy / 10:g}."
+    return f"{text} Use finer cells, or shorter steps."

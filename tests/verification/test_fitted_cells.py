@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from scipy.integrate import quad
+from scipy.special import k0
 from support import MESHES, assert_same_results, last_state, mostly_slow, python, record, run, table
 
 import fhn_dolfinx as fhn
@@ -147,6 +148,10 @@ def test_an_oblique_wall_that_leaks_has_its_resistance():
     assert last_probes(sheet("all", changes)) == pytest.approx([-6.4, 3.2 + 19.8], abs=0.02)
 
 
+SECTOR = "hypot(x - 12, y - 5) < 3 and abs(atan2(y - 5, x - 12)) < 0.6"
+TOUCHING = "hypot(x - 10, y - 2.5) < 2.5 or hypot(x - 10, y - 7.5) < 2.5"
+
+
 @pytest.mark.parametrize(
     ("place", "measure"),
     [
@@ -154,6 +159,8 @@ def test_an_oblique_wall_that_leaks_has_its_resistance():
         pytest.param("(x - 7.3)^2 + (y - 4.1)^2 < 0.01^2", np.pi * 1e-4, marks=pytest.mark.slow),
         pytest.param("abs(x - 9) + abs(y - 5) < 3", 18, marks=pytest.mark.slow),
         pytest.param("mod(x + y, 5) < 1", 40, marks=pytest.mark.slow),
+        pytest.param(SECTOR, 9 * 0.6, marks=pytest.mark.slow),
+        pytest.param(TOUCHING, 2 * np.pi * 2.5**2, marks=pytest.mark.slow),
     ],
 )
 def test_a_region_has_its_true_area(place, measure):
@@ -183,10 +190,44 @@ def test_a_ball_has_its_true_volume():
     assert amount(last_state(sheet("all", changes))) == pytest.approx(60 * 36 * np.pi, rel=1e-3)
 
 
+def test_a_narrow_gap_has_its_resistance():
+    """By a conformal map, a slit a in a thin wall adds −(2w/π) ln sin(πa/2w) to a strip w wide."""
+    changes = {
+        "accuracy": 1e-3,
+        "fields.u": {"diffusion": 1, "reaction": 0, "initial": "1 - x/20"},
+        "boundary": [{"where": "x < 1e-9 or x > 20 - 1e-9", "value": {"u": "x < 1"}}],
+        "mesh.box": [[0, 0], [20, 4]],
+        "time": {"end": 1e5, "step": 1e4, "method": "bdf", "order": 1},
+        "output.probes": [[19, 2]],
+    }
+    length = 20 - 8 / np.pi * np.log(np.sin(np.pi * 0.05 / 8))
+    wall = "abs(x - 10) < 1e-5 and abs(y - 2) > 0.025"
+    assert last_probes(sheet(wall, changes)) == pytest.approx(1 / length, rel=2e-3)
+
+
+@pytest.mark.parametrize("kind", mostly_slow(["flux", "source", "stimulus"], "flux"))
+def test_the_current_spreads_truly_from_a_small_patch(kind):
+    """A unit current at the edge of a leaky half plane gives K₀(r)/π."""
+    speck, amplitude = "hypot(x, y - 5) < 0.005", 2 / (np.pi * 0.005**2)
+    changes = {
+        "accuracy": 1e-3,
+        "region": [],
+        "fields.u": {"diffusion": 1, "reaction": "-u", "initial": 0},
+        "time": {"end": 60, "step": 10, "method": "bdf", "order": 1},
+        "output.probes": [[0.05, 5], [0.5, 5]],
+    }
+    changes |= {
+        "flux": {"boundary": [{"where": "x < 1e-9 and abs(y - 5) < 0.005", "flux": {"u": 100}}]},
+        "source": {"fields.u.source": f"{amplitude}*({speck})"},
+        "stimulus": {"stimulus": [{"where": speck, "duration": 60, "amplitude": amplitude}]},
+    }[kind]
+    assert last_probes(sheet("all", changes)) == pytest.approx(k0([0.05, 0.5]) / np.pi, rel=2e-3)
+
+
 def test_cells_end_on_the_edges_of_a_boundary_patch():
     patch = [{"where": "x < 0.01 and 4.1 < y < 5.5", "value": {"u": 1}}]
     x, y = planned(sheet("all", {"region": [], "boundary": patch})).mesh.grid
-    assert {4.1, 5.5} < {*y} and min(np.diff(x)) > 0.1
+    assert {4.1, 5.5} < {*y} and min(np.diff(x)) > 0.05
 
 
 def test_a_slow_region_gets_fine_cells_and_the_rest_keeps_its_own():

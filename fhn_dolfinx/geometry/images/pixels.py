@@ -65,7 +65,8 @@ def _labels(planes: list[Plane]) -> Labels:
     """Each pixel's grey level, or its colour as 0xRRGGBB; and the names of the colours."""
     samples, white = np.stack([plane.shown() for plane in planes], axis=2), planes[0].white
     if samples.shape[3] == 1 or (samples == samples[..., :1]).all():
-        return samples[..., 0], {}
+        is_bilevel = white == 1 and samples.dtype.kind in "bu"  # Its white is that of 8 bits.
+        return samples[..., 0] * np.uint8(255) if is_bilevel else samples[..., 0], {}
     if samples.dtype.kind != "u" or white >= 2**16:
         raise InputError(f"its colours are {samples.dtype.name}. Save a mask with 8 or 16 bits.")
     if white > 255 and not (samples % 257).any():  # 8 bits, widened: red is still #ff0000
