@@ -141,7 +141,7 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
     if changes.get("model.file"):
         dropped += ["model.kinetics"]
     if changes.get("model.kinetics"):
-        dropped += ["model.file", "model.voltage", "model.stimulus"]
+        dropped += ["model.file", "model.voltage", "model.stimulus", "model.time_unit"]
     if "mesh.file" in changes:
         dropped += ["mesh.box", "mesh.cells", "mesh.grid", "mesh.cuts", "mesh.cell_type"]
     if "mesh.box" in changes:

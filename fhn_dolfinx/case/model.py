@@ -53,12 +53,15 @@ def resolve_model(case: Case) -> None:
 
 def _from_file(case: Case) -> Definition:
     from ..model.files import read_model
+    from ..model.roles import Keys
 
     model = case.model
     if model.kinetics is not None:
         raise InputError("model.kinetics and model.file exclude each other. Keep one.")
     with located("model.file"):
-        kinetics = read_model(Path(str(model.file)), model.voltage, model.stimulus)
+        kinetics = read_model(
+            Path(str(model.file)), Keys(model.voltage, model.stimulus, model.time_unit)
+        )
     for text in kinetics.warnings:
         warn(f"model.file: {text}")
     return kinetics
@@ -66,9 +69,9 @@ def _from_file(case: Case) -> Definition:
 
 def _preset(case: Case) -> Definition:
     model = case.model
-    for key in ("voltage", "stimulus"):
+    for key in ("voltage", "stimulus", "time_unit"):
         if getattr(model, key) is not None:
-            raise InputError(f"model.{key}: it names a variable of model.file. Remove it.")
+            raise InputError(f"model.{key}: it describes model.file. Remove it.")
     if model.kinetics is None:
         model.kinetics = DEFAULT_PRESET
         default, mentioned = PRESETS[DEFAULT_PRESET], words_in(str(case.as_record()))

@@ -126,7 +126,9 @@ class Model(Table):
     voltage: str | None = None
     """The file's name for the voltage. Default: found in the file."""
     stimulus: str | None = None
-    """The file's own stimulus, which is switched off. Default: found in the file."""
+    """The file's own stimulus, which is switched off, or "none". Default: found in the file."""
+    time_unit: Literal["ms", "s"] | None = None
+    """The file's unit of time, if it declares none. Default: guessed from its other units."""
     prepace: Prepace | None = None
     """Start from a single cell that has been paced."""
     manufactured: bool = False

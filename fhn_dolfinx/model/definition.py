@@ -13,6 +13,8 @@ class Definition:
     parameters: dict[str, float | str] = field(default_factory=dict)
     #: Where the search for the rest state begins. A cell model starts from this very state.
     rest: dict[str, float] = field(default_factory=dict)
+    #: Those of `rest` that a file gives by its parameters, as formulas.
+    initial: dict[str, str] = field(default_factory=dict)
     is_cell: bool = False
     #: Whether u is a voltage in mV, and the time in ms.
     is_ionic: bool = False
@@ -21,7 +23,7 @@ class Definition:
     #: Other names of fields and parameters, such as a file's "ikr.g_Kr".
     aliases: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
-    #: What was taken for the voltage and the stimulus, in a file; and a hash of its content.
+    #: A file's voltage, stimulus and unit of time, as they were taken; and a hash of its content.
     reading: dict[str, str] = field(default_factory=dict)
     fingerprint: str | None = None
     warnings: tuple[str, ...] = ()

@@ -4,10 +4,13 @@ import re
 from typing import Any
 
 from ..errors import InputError
-from .listing import Listing
+from .listing import Listing, number
 
-_VOLTAGE = re.compile(r"v|vm|v_m|e_?m|voltage|u", re.IGNORECASE)
-_STIMULUS = re.compile(r"i_?(stim|stimulus|st|app|ext|pulse)", re.IGNORECASE)
+_MILLIVOLTS = {"uV": 1e-3, "mV": 1.0, "millivolt": 1.0, "V": 1e3, "volt": 1e3}
+_MILLISECONDS = {
+    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds", "kHz"), 1.0),
+    **dict.fromkeys(("s", "sec", "second", "seconds", "Hz", "hertz"), 1e3),
+}
 _FUNCTIONS = {
     **{"Lt": "({} < {})", "Gt": "({} > {})", "Le": "({} <= {})", "Ge": "({} >= {})"},
     **{"Eq": "({} == {})", "Not": "(not {})", "Conditional": "where({}, {}, {})"},
@@ -45,7 +48,12 @@ def _listing(tree: Any) -> Listing:
             seen.add(name)
             is_state = block.data == "states"
             (listing.initial if is_state else listing.definitions)[name] = _formula(value)
-            if entry.data == "scalarparam" and more[0] is not None:
+            if entry.data == "scalarparam" and more[0] not in (
+                None,
+                '""',
+                '"1"',
+                '"dimensionless"',
+            ):
                 listing.units[name] = more[0].strip('"')
     for name in listing.initial:
         if f"d{name}_dt" not in listing.definitions:
@@ -53,19 +61,14 @@ def _listing(tree: Any) -> Listing:
         listing.rates[name] = f"{{d{name}_dt}}"
     for name in {"t", "time"} - seen:
         listing.definitions[name] = "{ time }"
-    listing.millivolts = {
-        name: 1e3 for name, unit in listing.units.items() if unit in ("V", "volt")
-    }
-    # The format does not declare the unit of time. Its rates' units may show it.
-    units = " ".join(listing.units.values())
-    timed = [unit for unit in listing.units.values() if re.fullmatch(r"s|s\*\*-1", unit)]
-    if timed and not re.search(r"\bms\b", units):
-        listing.milliseconds = 1e3
-    in_volts = [name for name in listing.rates if listing.units.get(name) in ("mV", "V", "volt")]
-    named = [name for name in listing.rates if _VOLTAGE.fullmatch(name)]
-    likely = [name for name in named if name in in_volts] or in_volts or named
-    listing.voltage = likely[0] if len(likely) == 1 else "V" if "V" in likely else None
-    listing.stimulus = next(filter(_STIMULUS.fullmatch, listing.definitions), None)
+    units = listing.units
+    listing.millivolts = {x: _MILLIVOLTS[units[x]] for x in units if units[x] in _MILLIVOLTS}
+    # The format does not declare the unit of time. Those of the quantities in use may show it.
+    used = [units.get(name, "") for name in listing.needed_by(listing.rates.values())]
+    words = [re.findall("[A-Za-z]+", unit) for unit in used]
+    # Times and rates say more than compound units, in which a second may belong to a constant.
+    telling = [x for x in words if len(x) == 1 and x[0] in _MILLISECONDS] or words
+    listing.time_hints = {_MILLISECONDS[x] for unit in telling for x in unit if x in _MILLISECONDS}
     return listing
 
 
@@ -84,7 +87,7 @@ def _formula(tree: Any) -> str:
     if tree.data == "variable":
         return f"{{{head}}}"
     if tree.data == "scientific":
-        return repr(float(head))
+        return number(float(head))
     if tree.data not in ("func", "logicalfunc"):
         return f"({('^' if tree.data == 'power' else ' ').join(map(_formula, tree.children))})"
     arguments = list(map(_formula, others))

@@ -1,15 +1,17 @@
-"""CellML and .mmt files, through Myokit. It only parses here: nothing in a file is run."""
+""".mmt files and units, through Myokit. It only parses here: nothing in a file is run."""
 
 import contextlib
 import functools
 import importlib
 import os
+import re
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 from ..errors import InputError
 from ..process.cache import cache_folder
-from .listing import Listing
+from .listing import Listing, number
 
 _INFIX = {
     **{"Plus": "+", "Minus": "-", "Multiply": "*", "Divide": "/", "Remainder": "%", "Power": "^"},
@@ -29,13 +31,13 @@ _TEMPLATES = {
 
 
 @functools.cache
-def _myokit() -> Any:
+def import_myokit() -> Any:
     """Importing it writes its settings below the home folder, which a container may not have."""
     home = os.environ.get("HOME")
     if not os.access(os.path.expanduser("~"), os.W_OK):  # noqa: PTH111
         os.environ["HOME"] = str(cache_folder())
     try:
-        for module in ("myokit.formats.cellml.v1", "myokit.formats.cellml.v2", "myokit.lib.guess"):
+        for module in ("myokit.formats.cellml.v1", "myokit.formats.cellml.v2"):
             importlib.import_module(module)
         return importlib.import_module("myokit")
     except ImportError as error:
@@ -45,106 +47,80 @@ def _myokit() -> Any:
         os.environ.update({} if home is None else {"HOME": home})
 
 
-def read_cellml(data: bytes) -> Listing:
-    myokit = _myokit()
-    from lxml import etree
-
-    parser = etree.XMLParser(
-        remove_comments=True,
-        remove_pis=True,
-        resolve_entities=False,
-        load_dtd=False,
-        no_network=True,
-    )
-    try:
-        root = etree.fromstring(data, parser)
-    except etree.XMLSyntaxError as error:
-        raise InputError(f"this is no valid XML: {error.msg}. Download the file again.") from error
-    subset = root.getroottree().docinfo.internalDTD
-    if (subset is not None and subset.entities()) or any(True for _ in root.iter(etree.Entity)):
-        raise InputError("it uses XML entities, which could name other files. Write them out.")
-    cellml, namespace = myokit.formats.cellml, etree.QName(root).namespace
-    versions = {cellml.NS_CELLML_1_0: cellml.v1, cellml.NS_CELLML_1_1: cellml.v1}
-    versions[cellml.NS_CELLML_2_0] = cellml.v2
-    if namespace not in versions:
-        raise InputError("this is no CellML 1.0, 1.1 or 2.0. Export the model as one of those.")
-    if root.find(f"{{{namespace}}}import") is not None:
-        raise InputError(
-            "it imports other files, which Myokit cannot follow. Flatten it into one file, "
-            "with OpenCOR or libCellML."
-        )
-    with _explained(myokit):
-        model = versions[namespace].CellMLParser().parse(root)
-        model.validate()
-        return _listing(myokit, model.myokit_model())
-
-
 def read_mmt(text: str) -> Listing:
     """Its protocol and its script are left aside."""
-    myokit = _myokit()
-    lines = text.splitlines(keepends=True)
-    others = (n for n, line in enumerate(lines) if line.strip() in ("[[protocol]]", "[[script]]"))
-    with _explained(myokit):
-        return _listing(myokit, myokit.parse_model(lines[: next(others, None)] or [""]))
+    text = re.split(r"(?m)^\s*\[\[(?:protocol|script)\]\]", text, maxsplit=1)[0]
+    listing = Listing()
+    with explained(listing.warnings):
+        _read(import_myokit().parse_model(text.splitlines(keepends=True) or [""]), listing)
+    return listing
 
 
 @contextlib.contextmanager
-def _explained(myokit: Any) -> Any:
+def explained(notes: list[str], needless: str | None = None) -> Iterator[None]:
+    """Myokit's errors become ours. Its warnings go to `notes`, but for those of a pattern."""
+    myokit = import_myokit()
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(record=True, action="always") as caught:
             yield
-    except InputError:
-        raise
     except RecursionError as error:
         raise InputError("its equations are nested too deeply. Name their parts.") from error
     except myokit.MyokitError as error:
         raise InputError(f"Myokit cannot use it: {str(error)[:300].rstrip('.')}.") from error
     except (ValueError, LookupError, ArithmeticError, TypeError, AttributeError) as error:
         raise InputError("Myokit cannot make a model of it. Check it in Myokit's IDE.") from error
+    for text in dict.fromkeys(str(warning.message) for warning in caught):
+        if not (needless and re.search(needless, text)):
+            notes.append(f"Myokit warns: {text}")
 
 
-def _listing(myokit: Any, model: Any) -> Listing:
-    guess, time = myokit.lib.guess, model.time()
-    listing = Listing(time=time and time.qname())
-    if time is not None and time.unit() not in (None, myokit.units.dimensionless):
-        listing.milliseconds = _factor(myokit, time.unit(), myokit.units.ms) or 1.0
+def _read(model: Any, listing: Listing) -> None:
+    if (time := model.time()) is not None:
+        listing.time = time.qname()
+        listing.milliseconds = milliseconds_in(time.unit() or time.rhs().eval_unit())
     for variable in model.variables(deep=True, sort=True):
-        name = variable.qname()
+        name, labels = variable.qname(), {variable.label(), variable.meta.get("oxmeta")}
         if variable.is_state():
             listing.rates[name] = _formula(variable.rhs())
             listing.initial[name] = _formula(variable.initial_value())
         elif variable.binding() in ("pace", "diffusion_current"):
             listing.definitions[name] = "0"
+            listing.pace = name if variable.binding() == "pace" else listing.pace
         elif variable is not time and variable.rhs() is not None:
             listing.definitions[name] = _formula(variable.rhs())
-        if variable.unit() is not None and variable.unit() != myokit.units.dimensionless:
-            listing.units[name] = str(variable.unit()).strip("[]")
-            if factor := _factor(myokit, variable.unit(), myokit.units.mV):
-                listing.millivolts[name] = factor
+        if variable.unit() is not None:
+            add_unit(listing, name, variable.unit())
+        if labels & {"membrane_potential", "membrane_voltage"}:
+            listing.voltage = name
+        if labels & {"stimulus_current", "membrane_stimulus_current"}:
+            listing.stimulus = name
     listing.rates = {state.qname(): listing.rates[state.qname()] for state in model.states()}
-    voltage, stimulus = guess.membrane_potential(model), guess.stimulus_current(model)
-    # Myokit would settle for any state at all.
-    if voltage is not None and (
-        voltage.qname() in listing.millivolts
-        or voltage.label() == "membrane_potential"
-        or voltage.meta.get("oxmeta") == "membrane_voltage"
-        or voltage.name().lower() in ("v", "vm", "v_m", "u")
-    ):
-        listing.voltage = voltage.qname()
-    listing.stimulus = None if stimulus is None else stimulus.qname()
-    return listing
 
 
-def _factor(myokit: Any, unit: Any, target: Any) -> float | None:
-    if not myokit.Unit.can_convert(unit, target):
+def add_unit(listing: Listing, name: str, unit: Any) -> None:
+    units = import_myokit().units
+    if unit != units.dimensionless:
+        listing.units[name] = str(unit).strip("[]")
+    if factor := _factor(unit, units.mV):
+        listing.millivolts[name] = factor
+    if any(_factor(unit, units.A / per) for per in (units.dimensionless, units.F, units.m**2)):
+        listing.currents.add(name)
+
+
+def milliseconds_in(unit: Any) -> float | None:
+    return None if unit is None else _factor(unit, import_myokit().units.ms)
+
+
+def _factor(unit: Any, target: Any) -> float | None:
+    if not unit.can_convert(unit, target):
         return None
-    return float(f"{float(myokit.Unit.conversion_factor(unit, target)):.12g}")
+    return float(f"{float(unit.conversion_factor(unit, target)):.12g}")
 
 
 def _formula(expression: Any) -> str:
     kind = type(expression).__name__
     if kind == "Number":
-        return repr(float(expression.eval()))
+        return number(float(expression.eval()))
     if kind == "Name":
         return f"{{{expression.var().qname()}}}"
     if kind == "Derivative":

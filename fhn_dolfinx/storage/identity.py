@@ -30,7 +30,7 @@ def identity_of(
     tables, fibres = case.as_record(), case.mesh.fibres
     measured = ("every", "fields", "probe_every", "activation", "repolarisation", "tips")
     output = {key: tables["output"].get(key) for key in measured}
-    for key in ("file", "voltage", "stimulus"):
+    for key in ("file", "voltage", "stimulus", "time_unit"):
         tables["model"].pop(key, None)
     return {
         **space_identity(space),

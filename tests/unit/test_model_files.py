@@ -109,6 +109,8 @@ def test_a_voltage_that_falls_is_turned_round():
         ({"model.parameters.E_Nb": 1}, 'Did you mean "E_Na"'),
         ({"model.parameters.h": 1}, r"fields\.h\.initial"),
         ({"model.voltage": "ina.i"}, "no differential equation of its own"),
+        ({"model.stimulus": "ik.i"}, r"ik\.i depends on the state"),
+        ({"model.time_unit": "ms"}, "declares 1000 ms"),
         ({"model.stimulus": "istim"}, r"model\.stimulus.*membrane\.i_stim"),
         ({"model.file": "none.cellml"}, "no such file"),
         ({"model.file": "cell.py"}, r"unknown kind.*\.cellml"),
