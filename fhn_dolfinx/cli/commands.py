@@ -172,6 +172,7 @@ def _model(case: Case) -> list[str]:
     return [
         f"{Path(str(case.model.file)).name}: {len(case.kinetics.reaction)} states, in mV and ms",
         f"u is {reading['voltage']}; the stimulus that is switched off is {reading['stimulus']}",
+        f"the file counts time in {reading['file_time_unit']}",
     ]
 
 
