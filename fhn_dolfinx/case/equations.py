@@ -73,6 +73,7 @@ class Equations:
         self.initial = self._field_formulas("initial", self._in_time)
         self.exact = self._field_formulas("exact", self._in_time)
         self.source = self._field_formulas("source", self._in_time)
+        self._rest = self._preset.rest | self._starts_from_parameters()
         self.fibres = [
             self._formula("mesh.fibres", component, self._in_space)
             for component in (case.mesh.fibres if isinstance(case.mesh.fibres, list) else ())
@@ -136,7 +137,20 @@ class Equations:
         return self._preset.is_cell
 
     def rest_guess(self) -> list[float]:
-        return [self._preset.rest.get(name, 0.0) for name in self.fields]
+        return [self._rest.get(name, 0.0) for name in self.fields]
+
+    def _starts_from_parameters(self) -> dict[str, float]:
+        """A model file's initial values that are uniform. The others become initial data."""
+        uniform = {}
+        for name, text in self._preset.initial.items():
+            start = self._formula(f"model.file: the initial value of {name}", text, self._in_space)
+            if not (self.needed_by(start) & self.in_space or self.regions_that_change(start)):
+                uniform[name] = float(evaluate(start.expression, self._numbers))
+            elif self._case.model.prepace:
+                raise InputError(f"{start.key} varies in space. Remove that, or model.prepace.")
+            elif not (self._case.initial or name in self.exact):
+                self.initial.setdefault(name, start)
+        return uniform
 
     def expanded(self, formula: Formula, regions: Iterable[int] = ()) -> Formula:
         """The formula in x, y, z and t alone, with the parameters of these regions."""
