@@ -90,7 +90,7 @@ class _Variable:
 
     @property
     def start(self) -> str | None:
-        return self.element.get("initial_value")  # type: ignore[no-any-return]
+        return self.element.get("initial_value")
 
     @functools.cached_property
     def source(self) -> "_Variable":
@@ -241,9 +241,7 @@ class _Reader:
         """A number, or another variable of its component."""
         if not (start := str(variable.start)).isidentifier():
             return number(float(start))
-        other = self._find(variable.element.getparent(), start)
-        text = self._reference(other)
-        return self._converted(text, other, variable) if self._fit(other, variable) else text
+        return self._reference(self._find(variable.element.getparent(), start))
 
     def _formula(self, variable: _Variable) -> str:
         component = variable.element.getparent()
@@ -283,13 +281,9 @@ class _Reader:
         self._add_unit(variable)
         return f"{{{variable.name}}}"
 
-    def _fit(self, first: _Variable, second: _Variable) -> bool:
-        return first.bases == second.bases and self._myokit.Unit.can_convert(
-            first.unit, second.unit
-        )
-
     def _converted(self, text: str, source: _Variable, target: _Variable) -> str:
-        if not self._fit(source, target):
+        units = self._myokit.Unit
+        if source.bases != target.bases or not units.can_convert(source.unit, target.unit):
             one, other = (f"{x.name} in {x.element.get('units')}" for x in (source, target))
             raise InputError(
                 f"{one} is connected to {other}, and no factor converts those units. "
@@ -297,7 +291,7 @@ class _Reader:
             )
         if source.unit == target.unit:
             return text
-        factor = self._myokit.Unit.conversion_factor(source.unit, target.unit)
+        factor = units.conversion_factor(source.unit, target.unit)
         return f"({text}) * ({float(factor)!r})"
 
     def _labelled(self, label: str) -> str | None:
