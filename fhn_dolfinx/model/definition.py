@@ -18,6 +18,8 @@ class Definition:
     is_cell: bool = False
     #: Whether u is a voltage in mV, and the time in ms.
     is_ionic: bool = False
+    #: Whether u only shows a voltage that the file prescribes, so that no pulse can fire the cell.
+    is_clamped: bool = False
     #: Parameters of which at most one may be other than 0 in any place.
     cell_types: Sequence[str] = ()
     #: Other names of fields and parameters, such as a file's "ikr.g_Kr".

@@ -5,6 +5,7 @@ file does not make certain is a warning that names the key.
 """
 
 import re
+from dataclasses import replace
 from typing import NamedTuple
 
 from ..errors import InputError
@@ -72,7 +73,8 @@ def kinetics_of(listing: Listing, keys: Keys) -> Definition:
         "stimulus": stimulus or "none",
         "file_time_unit": {1.0: "ms", 1e3: "s"}.get(milliseconds, f"{milliseconds:g} ms"),
     }
-    return equations.kinetics(field, state, (offset, slope), reading, tuple(listing.warnings))
+    kinetics = equations.kinetics(field, state, (offset, slope), reading, tuple(listing.warnings))
+    return replace(kinetics, is_clamped=field != voltage)
 
 
 def _follow_clamp(

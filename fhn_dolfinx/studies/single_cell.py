@@ -64,6 +64,7 @@ def trace_of(case: Case) -> Trace:
         stretches.append(Stretch(segment.start, segment.end, drive))
     pulse = None
     is_stimulated = any(stimulus.field == main_field(case) for stimulus in case.stimulus)
+    is_stimulated |= case.kinetics.is_clamped
     is_left_alone = not (is_stimulated or equations.source or equations.initial)
     if equations.is_cell_model and is_left_alone and len(stretches) == 1:
         pulse = amplitude, duration = _own_pulse(cell, values, state, case.time.end)

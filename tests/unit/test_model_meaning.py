@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sympy
+from support import command, table, write_case
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.equations import Equations
@@ -223,6 +224,14 @@ def test_a_guess_is_certain_or_a_warning(name, text, keys, rate, warning):
 def test_equal_candidates_for_the_voltage_are_refused():
     with pytest.raises(fhn.InputError, match=r"c\.u or c\.v could be.*model\.voltage"):
         read("a.mmt", mmt("dot(u) = v\ndot(v) = -u", "c.u = 0\nc.v = 1"))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*prescribes")
+def test_a_single_cell_runs_under_the_clamp_of_its_file():
+    text = mmt("V = -20 in [mV]\ndot(n) = V", "c.n = 0")
+    command("cell", write_case(case_of("a.mmt", text)))
+    assert list(table("results/case-cell/cell.csv")[-1]) == pytest.approx([1, -20, -20])
 
 
 FROM_CONSTANT = mmt(LEAK("0") + "V0 = -80", "c.V = c.V0 + 10")
