@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from ..errors import CaseWarning, InputError, RunError
+from ..process.printing import print_line
 from ..process.signals import Stopped
 
 _RANK_VARIABLES = ("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK")
@@ -29,7 +30,7 @@ def reporting(*, debug: bool, comm: Any = None) -> Iterator[None]:
     def show(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
         if first and (debug or issubclass(category, CaseWarning)) and str(message) not in shown:
             shown.add(str(message))
-            print(f"warning: {message}", file=sys.stderr, flush=True)
+            print_line(f"warning: {message}", sys.stderr)
 
     if comm:
         from ..parallel import abort, all_arrive, private
@@ -44,7 +45,7 @@ def reporting(*, debug: bool, comm: Any = None) -> Iterator[None]:
         if first or alone:
             if debug:
                 traceback.print_exception(error)
-            print(_message(error), file=sys.stderr, flush=True)
+            print_line(_message(error), sys.stderr)
         if alone:
             abort(_status(error))
         raise SystemExit(_status(error)) from None

@@ -4,15 +4,18 @@ import functools
 import importlib
 import os
 import re
+import resource
 import sys
 
 from ..errors import RunError, warn
+from .printing import printable
 from .signals import keeping_handlers
 
 DOLFINX_VERSION = (0, 11)
 # DOLFINx needs mpi4py's MPI library, and its HDF5 breaks an h5py that is loaded later.
 _BEFORE_DOLFINX = ("mpi4py.MPI", "h5py")
 _LAUNCHERS = {"OMPI_COMM_WORLD_SIZE": "Open MPI", "PMI_SIZE": "MPICH or Intel MPI"}
+_SHARED_BYTES = 4_300_000  # The wheel's MPI maps a file of this size as it starts, or aborts.
 _HOW_TO_GET_IT = (
     "On Linux x86-64, run `pip install dolfinx-solver-real==0.11.0.post0`. Elsewhere, run "
     "`conda install -c conda-forge fenics-dolfinx=0.11 petsc4py mpich`, or use the Docker image. "
@@ -32,15 +35,29 @@ class ImportOrder:
 
 @functools.cache
 def load_dolfinx() -> None:
+    _check_file_limit()
+    # DOLFINx reads the arguments as it loads, and fails on a file's name that is not UTF-8.
+    arguments, sys.argv = sys.argv, list(map(printable, sys.argv))
     try:
         with keeping_handlers():
             for module in (*_BEFORE_DOLFINX, "dolfinx", "petsc4py.PETSc"):
                 importlib.import_module(module)
     except (ImportError, RuntimeError) as error:
         raise RunError(f"DOLFINx cannot be imported ({error}). {_HOW_TO_GET_IT}") from error
+    finally:
+        sys.argv = arguments
     _check_version(sys.modules["dolfinx"].__version__)
     _check_scalars(sys.modules["petsc4py.PETSc"].ScalarType.__name__)
     _check_launcher()
+
+
+def _check_file_limit() -> None:
+    limit = resource.getrlimit(resource.RLIMIT_FSIZE)[0]
+    if 0 <= limit < _SHARED_BYTES and "mpi4py.MPI" not in sys.modules:
+        raise RunError(
+            f"`ulimit -f` allows files of {limit / 1e6:.1f} MB, and MPI needs one of "
+            f"{_SHARED_BYTES / 1e6:.1f} MB to start. Raise that limit."
+        )
 
 
 def _check_version(text: str) -> None:

@@ -1,5 +1,6 @@
 """Stop signals. A run takes them over and saves; before that, they just end the command."""
 
+import atexit
 import os
 import signal
 import threading
@@ -8,7 +9,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
 _ECHO_SECONDS = 1.0  # a launcher may pass on a signal that its ranks have already had
 
 
@@ -26,10 +27,18 @@ class _Request:
 _request = _Request()
 
 
+def _heeded() -> list[int]:
+    """`nohup` starts a process with SIGHUP ignored, and so it stays."""
+    is_ignored = signal.getsignal(signal.SIGHUP) == signal.SIG_IGN
+    return [number for number in STOP_SIGNALS if not (number == signal.SIGHUP and is_ignored)]
+
+
 def note_stop_signals() -> None:
     """From now on they raise `Stopped` in an `interruptible` block. A second one ends at once."""
-    for number in STOP_SIGNALS:
+    for number in _heeded():
         signal.signal(number, _note)
+    # As PETSc ends, it gives SIGHUP its default action, even under `nohup`.
+    atexit.register(signal.pthread_sigmask, signal.SIG_BLOCK, [signal.SIGHUP])
 
 
 def _note(number: int, _: object) -> None:
@@ -62,7 +71,7 @@ def _is_main_thread() -> bool:
 
 @contextmanager
 def catching_stop_signals(note: Callable[[int], None]) -> Iterator[None]:
-    numbers = STOP_SIGNALS if _is_main_thread() else ()
+    numbers = _heeded() if _is_main_thread() else []
     previous = {n: signal.signal(n, lambda number, _: note(number)) for n in numbers}
     try:
         yield
