@@ -47,11 +47,13 @@ class Progress:
         text = f"{t / self._end:4.0%}  t = {t:.6g}  {steps} steps  {left} remaining"
         waited, tenths = now - self._logged, int(10 * t / self._end)
         if self._bar is not None:
-            self._bar.update(self._task, completed=t, description=text, refresh=True)
+            with suppress(OSError):  # The terminal may have been closed.
+                self._bar.update(self._task, completed=t, description=text, refresh=True)
         elif t == self._end or waited > _LOG_SECONDS[tenths == self._tenths]:
             print_line(text)
             self._logged, self._tenths = now, tenths
 
     def close(self) -> None:
         if self._bar is not None:
-            self._bar.stop()
+            with suppress(OSError):
+                self._bar.stop()
