@@ -9,7 +9,7 @@ from typing import Any
 import cffi
 import numpy as np
 
-from ..process.cache import cache_folder, digest, publish, workshop
+from ..process.cache import cache_folder, digest, is_sound, publish, workshop
 
 C_TYPES = {
     np.dtype(kind): name
@@ -34,7 +34,7 @@ def ffi() -> Any:
     """Parsing the header takes a tenth of a second, so the cache keeps what cffi makes of it."""
     header = kernel_source("kernels.h")
     path = cache_folder() / f"header_{digest(header, cffi.__version__)}.py"
-    if not path.exists():
+    if not is_sound(path):
         declarations = cffi.FFI()
         declarations.cdef(header)
         declarations.set_source(path.stem, None)

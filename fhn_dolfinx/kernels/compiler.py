@@ -13,7 +13,15 @@ from mpi4py import MPI
 
 from ..errors import RunError
 from ..parallel import collectively, on_root
-from ..process.cache import NEEDS_COMPILER, cache_folder, digest, publish, workshop
+from ..process.cache import (
+    NEEDS_COMPILER,
+    cache_folder,
+    digest,
+    is_sound,
+    naming_cache,
+    publish,
+    workshop,
+)
 from ..process.clock import Clock
 from .binding import Library, kernel_source
 
@@ -56,7 +64,7 @@ def _library(source: str, target: Target) -> Path:
     flags += [f"-mprefer-vector-width={64 * target.lanes}"] if target.instructions else []
     flags += [f"-DREGISTER={8 * target.lanes}", f"-DROWS={target.rows}"]
     path = cache_folder() / f"kernel-{digest(source, flags)}.so"
-    if not path.exists():
+    if not is_sound(path):
         with workshop() as scratch:
             built = scratch / path.name
             compiler = shlex.split(os.environ.get("CC") or "cc")
@@ -82,5 +90,5 @@ class Compiler:
         with self.clock("setup"):
             for target in _TARGETS if portable else [TARGET]:
                 on_root(self._comm, functools.partial(_library, source, target))
-            with collectively(self._comm):
+            with collectively(self._comm), naming_cache():
                 return Library(_library(source, TARGET))

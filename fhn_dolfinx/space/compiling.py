@@ -1,5 +1,6 @@
 """Compiling UFL forms. FFCx locks its cache with a file, so it only ever reads from ours."""
 
+import os
 import sysconfig
 from pathlib import Path
 
@@ -12,7 +13,15 @@ import ufl
 
 from ..errors import RunError
 from ..parallel import collectively, on_root
-from ..process.cache import NEEDS_COMPILER, cache_folder, digest, publish, workshop
+from ..process.cache import (
+    NEEDS_COMPILER,
+    cache_folder,
+    digest,
+    is_sound,
+    naming_cache,
+    publish,
+    workshop,
+)
 
 _READY = ".cached"  # the suffix of the file by which FFCx knows a finished build
 
@@ -22,14 +31,15 @@ def compiled_form(form: ufl.Form, comm: MPI.Comm) -> dolfinx.fem.Form:
     on_root(comm, lambda: _built(form))
     with collectively(comm):
         folder = _built(form)
-    return dolfinx.fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF)
+    with naming_cache():
+        return dolfinx.fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF)
 
 
 def _built(form: ufl.Form) -> Path:
     versions = ffcx.__version__, dolfinx.__version__, sysconfig.get_config_vars("SOABI", "CFLAGS")
-    options = ffcx.get_options(), dolfinx.jit.get_options({"cache_dir": ""})
+    options = ffcx.get_options(), dolfinx.jit.get_options({"cache_dir": ""}), os.getenv("CFLAGS")
     folder = cache_folder() / f"form-{digest(form.signature(), versions, options)}"
-    if {path.suffix for path in folder.glob("*")} >= {".c", ".so", _READY}:
+    if {path.suffix for path in folder.glob("*") if is_sound(path)} >= {".c", ".so", _READY}:
         return folder
     with workshop() as scratch:
         try:
