@@ -24,6 +24,9 @@ class Observer(abc.ABC):
     def start(self, folder: Path, state: np.ndarray) -> None:
         """Begin at t = 0."""
 
+    def check(self, folder: Path, memory: Memory) -> None:  # noqa: B027
+        """Refuse if a file that `resume` needs is not as `save` left it. Change nothing."""
+
     @abc.abstractmethod
     def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
         """Begin where `save` was called, and drop all that was written after it."""
