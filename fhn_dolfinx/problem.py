@@ -33,7 +33,7 @@ from .space.form_context import FormContext
 from .space.tissue import Tissue
 from .stepping.driver import Driver
 from .stepping.step import Step
-from .storage.checkpoints import stored_fields
+from .storage.checkpoints import first_fields, stored_fields
 from .storage.choices import stored_choices
 from .system.building import build_system
 from .system.changes import changed_state
@@ -93,7 +93,7 @@ class Problem:
             self.case = shared_case(self.comm, case)
             with located(self.case.origin):
                 self._discretise(mesh, continued, choices or {})
-                self._start()
+                self._start(continued)
 
     @property
     def function_space(self) -> dolfinx.fem.FunctionSpace:
@@ -144,7 +144,7 @@ class Problem:
             data=mesh_arrays(case),
         )
 
-    def _start(self) -> None:
+    def _start(self, continued: Path | None) -> None:
         case, tissue = self.case, self.tissue
         stored = {}
         if self._given_start:
@@ -152,7 +152,9 @@ class Problem:
                 zip(case.fields, interpolated(*self._given_start, self.space), strict=True)
             )
         elif case.initial:
-            stored = stored_fields(Path(case.initial.run), self.space)
+            # A continued run needs its true first state for `verify` alone.
+            own = continued and first_fields(continued, self.space, or_last=not case.verify)
+            stored = own or stored_fields(Path(case.initial.run), self.space)
         with self.clock("stepping"):
             self.system = build_system(FormContext(case, self.settings, self.space, tissue))
             if self._is_paced:

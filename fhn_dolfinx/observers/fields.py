@@ -12,7 +12,7 @@ from ..parallel import largest
 from ..space.limiting import Limiter
 from ..space.tissue import Tissue
 from ..storage.layout import Layout
-from ..storage.vtkhdf import Series, series_bytes
+from ..storage.vtkhdf import Series, check_series, series_bytes
 from ..system.initial import may_start_with_jump
 from .observer import Memory, Sampler
 
@@ -44,6 +44,10 @@ class Fields(Sampler):
         schedule = self._schedule
         return math.ceil(self._end / (schedule.every or self._end) - 1e-12) - schedule.count
 
+    def check(self, folder: Path, memory: Memory) -> None:
+        saved = memory["frames"], memory.get("checksums", {})
+        check_series(self._layout, folder / self.files[0], self._names, *saved)
+
     def _open(self, folder: Path, memory: Memory | None) -> None:
         capacity = (memory["frames"] if memory else 1) + self._frames_to_come()
         path = folder / self.files[0]
@@ -51,7 +55,7 @@ class Fields(Sampler):
         if memory is None:
             self._series.create()
         else:
-            self._series.reopen(memory["frames"])
+            self._series.reopen(memory["frames"], memory.get("checksums", {}))
 
     def _record(self, t: float, state: np.ndarray) -> None:
         frame = state
@@ -99,5 +103,7 @@ class Fields(Sampler):
         return arrays
 
     def _memory(self) -> Memory:
-        self._series.synchronise()
-        return {"frames": len(self._series.times)}
+        return {"frames": len(self._series.times), "checksums": self._series.save()}
+
+    def flush(self) -> None:
+        self._series.check_undisturbed()

@@ -11,7 +11,7 @@ from ..geometry.domain import Domain
 from ..parallel import on_root
 from ..space.discretisation import Discretisation
 from ..storage.curves import POINT_COLUMNS, write_curves
-from ..storage.tables import Table, row_text
+from ..storage.tables import Table, check_table, row_text
 from .observer import Memory, Sampler
 from .piercings import Piercings, Segments
 from .tracks import Tracks
@@ -44,6 +44,10 @@ class Filaments(Sampler):
         self._levels = np.array([[levels[names[row]]] for row in rows])
         self._comm, self._domain, self._piercings = space.comm, space.domain, Piercings(space)
         self._tracks = Tracks(space.domain)
+
+    def check(self, folder: Path, memory: Memory) -> None:
+        for name, extent in zip(self.files[:2], memory["sizes"], strict=True):
+            check_table(self._comm, folder / name, extent)
 
     def _open(self, folder: Path, memory: Memory | None) -> None:
         sizes = memory["sizes"] if memory else (None, None)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..stepping.step import Step
-from ..storage.tables import Table, row_text
+from ..storage.tables import Table, check_table, row_text
 from .observer import Memory, Nodal, Observer
 
 
@@ -19,6 +19,9 @@ class StepLog(Observer):
 
     def start(self, folder: Path, state: np.ndarray) -> None:
         self.resume(folder, state, {"size": None}, {})
+
+    def check(self, folder: Path, memory: Memory) -> None:
+        check_table(self._comm, folder / self.files[0], memory["size"])
 
     def resume(self, folder: Path, state: np.ndarray, memory: Memory, nodal: Nodal) -> None:
         columns = ("t", "step", "order")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from ..storage.tables import Table
+from ..storage.tables import Table, check_table
 from .observer import Memory, Sampler
 
 
@@ -17,6 +17,9 @@ class TableSampler(Sampler):
     ) -> None:
         super().__init__(every, rows)
         self._comm, self._columns = comm, columns
+
+    def check(self, folder: Path, memory: Memory) -> None:
+        check_table(self._comm, folder / self.files[0], memory["size"])
 
     def _open(self, folder: Path, memory: Memory | None) -> None:
         size = memory["size"] if memory else None

@@ -2,17 +2,24 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..errors import InputError
 from ..observers.observer import Observer
+from ..parallel import on_root
 from ..problem import Problem
-from ..storage.checkpoints import Checkpoint, write_checkpoint
-from ..storage.identity import identity_of, keys_at_default
+from ..storage.checkpoints import CHECKPOINT, Checkpoint, write_checkpoint
+from ..storage.identity import (
+    changed_case,
+    differences_of,
+    given_keys,
+    identity_of,
+    keys_at_default,
+)
 from ..storage.layout import Layout
-
-_MOST_DIFFERENCES = 8  # that a refusal names
+from ..storage.record import RECORD, read_record
 
 
 class Restarts:
@@ -29,6 +36,10 @@ class Restarts:
         self._folder, self._problem, self._layout = folder, problem, layout
         self._observers = observers
         self._identity = identity_of(problem.case, problem.space, problem.tissue, points)
+        #: The time of the folder's checkpoint, if it has one.
+        self.saved_at: float | None = None
+        # The checkpoint keeps a first state that came from another folder, which may then go.
+        self._initial = {"initial/levels": [problem.state.copy()]} if problem.case.initial else {}
 
     def save(self, seconds: dict[str, float]) -> None:
         problem, memories = self._problem, {}
@@ -44,26 +55,54 @@ class Restarts:
             "resolution": problem.watch.memory,
             "seconds": seconds,
         }
-        write_checkpoint(self._folder, self._layout, note, nodal)
+        write_checkpoint(self._folder, self._layout, note, nodal | self._initial)
+        self.saved_at = problem.driver.t
+
+    def _record(self) -> dict[str, Any] | None:
+        folder = self._folder
+        return on_root(
+            self._problem.comm, lambda: read_record(folder) if (folder / RECORD).exists() else None
+        )
+
+    def check_fresh_start(self) -> None:
+        """Without a checkpoint, a restart replaces only this case's run that had not saved yet."""
+        if (record := self._record()) is None:
+            return
+        if record["status"] in ("finished", "stopped") or record.get("checkpoint_time") is not None:
+            raise InputError(
+                f"{self._folder / CHECKPOINT}: it is missing, and the folder holds results up to "
+                f"t = {record['time']:g}. Restore it, or replace them with --overwrite."
+            )
+        case, chosen = self._problem.case, self._problem.plan.chosen
+        now = given_keys(case.as_record(), chosen)
+        then = given_keys(record["case"], record.get("plan", {}).get("chosen", chosen))
+        if differences := differences_of(now, then, keys_at_default(case)):
+            raise changed_case(self._folder, differences)
 
     def open(self) -> Checkpoint:
-        """The folder's checkpoint, if the case can go on from it."""
+        """The folder's checkpoint, if the case and the files can go on from it. Changes nothing."""
         case, checkpoint = self._problem.case, Checkpoint(self._folder, self._layout)
         if differences := checkpoint.differences(self._identity, keys_at_default(case)):
-            raise InputError(
-                f"{self._folder}: cannot restart, because the case has changed: "
-                f"{'; '.join(differences[:_MOST_DIFFERENCES])}. Undo that, or begin again with "
-                "--overwrite."
-            )
-        if (t := checkpoint.note["driver"]["t"]) > case.time.end:
-            raise InputError(f"time.end: the checkpoint is already at t = {t:g}. Give a later end.")
+            raise changed_case(self._folder, differences)
+        t, record = checkpoint.note["driver"]["t"], self._record()
+        if record and record["status"] == "finished":  # Its checkpoint may be an earlier copy.
+            t = max(t, record["time"])
+        if t > case.time.end:
+            raise InputError(f"time.end: the run is already at t = {t:g}. Give a later end.")
+        for name, observer in self._observers.items():
+            observer.check(self._folder, checkpoint.note["observers"][name])
         return checkpoint
 
     def resume(self, checkpoint: Checkpoint) -> None:
         problem, note, arrays = self._problem, checkpoint.note, checkpoint.nodal("driver")
         same_scheme = note["time"] | {"end": 0} == problem.case.as_dict()["time"] | {"end": 0}
         problem.driver.restore(note["driver"], arrays, same_scheme=same_scheme)
+        self.saved_at = problem.driver.t
+        if self._initial and not problem.case.verify:
+            # An earlier release kept no first state, and the problem then has a stand-in.
+            self._initial = {f"initial/{k}": [*x] for k, x in checkpoint.nodal("initial").items()}
         problem.watch.memory |= note.get("resolution", {"t": problem.driver.t})
+        # The fields come first. They alone may need more room, and change nothing without it.
         for name, observer in self._observers.items():
             memory = note["observers"][name]
             observer.resume(self._folder, arrays["levels"][0], memory, checkpoint.nodal(name))

@@ -166,16 +166,20 @@ class Run:
             self._restarts = Restarts(
                 self.path, self.problem, self._layout, self._observers, self._points
             )
-            checkpoint = self._open_folder()
+            if checkpoint := self._open_folder():  # If this fails, the record stays as it is.
+                self._restarts.resume(checkpoint)
+                self._earlier = checkpoint.note["seconds"]
             try:
-                self._begin(checkpoint)
+                if checkpoint is None:
+                    self._begin()
+                self._flush("running")
                 self._advance(is_shown, verification)
+                self._flush(self._status())
             except (InputError, RunError) as error:
                 self.problem.warn_if_unresolved()
                 with contextlib.suppress(RunError):  # the disk may be what failed
                     self._write_record("failed", error=str(error))
                 raise
-            self._flush(self._status())
 
     def _status(self) -> str:
         return "stopped" if self.stopped_by and self._driver.t < self._case.time.end else "finished"
@@ -192,21 +196,18 @@ class Run:
             self.check_room()
         on_root(self._comm, lambda: self._folder.claim(self._files))
         if not continues:
+            if self._restart:
+                self._restarts.check_fresh_start()
             on_root(self._comm, lambda: self._folder.clear(first=CHECKPOINT))
             return None
         checkpoint = self._restarts.open()
         self._files = sorted({*self._files, *on_root(self._comm, self._folder.own_files)})
         return checkpoint
 
-    def _begin(self, checkpoint: Checkpoint | None) -> None:
-        if checkpoint is None:
-            self._write_record("running")
-            for observer in self._observers.values():
-                observer.start(self.path, self._driver.history[0])
-        else:
-            self._restarts.resume(checkpoint)
-            self._earlier = checkpoint.note["seconds"]
-        self._flush("running")
+    def _begin(self) -> None:
+        self._write_record("running")
+        for observer in self._observers.values():
+            observer.start(self.path, self._driver.history[0])
 
     def _advance(self, is_shown: bool, verification: Verification | None) -> None:
         driver, every, end = self._driver, self._case.output.checkpoint_every, self._case.time.end
@@ -271,6 +272,7 @@ class Run:
     def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
         outcome = {"status": status, **more, "errors": self._errors.largest}
         outcome |= {"seconds": self._seconds(), "files": self._files}
+        outcome["checkpoint_time"] = self._restarts.saved_at
         outcome |= assessment(self.problem, self._verdict)
         record = record_of(self.problem, outcome, self._warnings, self._points["electrodes"])
         on_root(self._comm, lambda: self._store(record))

@@ -5,7 +5,6 @@ From format 2 on, a line with the CRC-32 of all that comes before it follows the
 
 import json
 import math
-import zlib
 from collections.abc import Collection, Mapping
 from contextlib import ExitStack
 from pathlib import Path
@@ -17,8 +16,8 @@ import numpy as np
 from ..errors import InputError, located, warn
 from ..parallel import on_root
 from ..space.discretisation import Discretisation
-from .files import drafting, synchronise
-from .identity import LABELS, space_identity
+from .files import checksum_of, drafting, synchronise
+from .identity import LABELS, changed_case, differences_of, space_identity
 from .layout import Layout
 from .migration import ARRAYS, migrated_controller
 from .record import flattened
@@ -64,11 +63,7 @@ def _lay_out(
 
 def _seal_of(path: Path, size: int) -> bytes:
     """Of the first `size` bytes."""
-    checksum = 0
-    with path.open("rb") as file:
-        while block := file.read(min(max(size - file.tell(), 0), 2**22)):
-            checksum = zlib.crc32(block, checksum)
-    return _SEAL % checksum
+    return _SEAL % checksum_of(path, size)
 
 
 def _seal(path: Path) -> None:
@@ -135,16 +130,14 @@ class Checkpoint:
                 f"{self._path}: the mesh's tags or fibres read otherwise than when it was written."
             )
             del now[LABELS], then[LABELS]
-        return [
-            f"{key} is {_short(now.get(key))}, and was {_short(then.get(key))}"
-            for key in now | then
-            if now.get(key) != then.get(key) and (key in then or key not in at_default)
-            if key != "space.reaction"  # it may change with the scheme
-        ]
+        return differences_of(now, then, at_default)
 
     def nodal(self, group: str) -> Nodal:
         names = [name for name in self._places if name.startswith(f"{group}/")]
         return {name.partition("/")[2]: self._array(*self._places[name]) for name in names}
+
+    def by_field(self, state: np.ndarray) -> dict[str, np.ndarray]:
+        return dict(zip(self.note["identity"]["the order of the fields"], state, strict=True))
 
     def _array(self, place: int, shape: tuple[int, ...]) -> np.ndarray:
         layout, space = self._layout, self._layout.space
@@ -156,9 +149,13 @@ class Checkpoint:
         return values
 
 
-def _short(value: Any) -> str:
-    text = "unset" if value is None else json.dumps(value)
-    return text if len(text) <= 60 else f"{text[:57]}..."
+def first_fields(folder: Path, space: Discretisation, *, or_last: bool) -> Nodal | None:
+    """The first state of a run that had an `initial.run`. Earlier releases did not keep it."""
+    checkpoint = Checkpoint(folder, Layout(space))
+    if differences := checkpoint.differences(space_identity(space)):
+        raise changed_case(folder, differences)
+    arrays = checkpoint.nodal("initial") or (checkpoint.nodal("driver") if or_last else None)
+    return checkpoint.by_field(arrays["levels"][0]) if arrays else None
 
 
 def stored_fields(folder: Path, space: Discretisation) -> dict[str, np.ndarray]:
@@ -171,5 +168,4 @@ def stored_fields(folder: Path, space: Discretisation) -> dict[str, np.ndarray]:
             )
     if (t := checkpoint.note["driver"]["t"]) < checkpoint.note["time"]["end"]:
         warn(f"initial.run: {folder} did not finish. Its state at t = {t:g} is taken.")
-    state = checkpoint.nodal("driver")["levels"][0]
-    return dict(zip(checkpoint.note["identity"]["the order of the fields"], state, strict=True))
+    return checkpoint.by_field(checkpoint.nodal("driver")["levels"][0])

@@ -4,11 +4,12 @@ import errno
 import os
 import resource
 import shutil
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError
+from ..errors import InputError, RunError
 
 _SPARE_BYTES = 2**16
 
@@ -61,6 +62,32 @@ def in_units(size: float) -> str:
 
 def lost(path: Path) -> InputError:
     return InputError(
-        f"{path}: it is missing, or shorter than at the checkpoint. Restore it, or begin again "
-        "with --overwrite."
+        f"{path}: it is missing, or shorter than at the checkpoint, or damaged. Restore it, or "
+        "begin again with --overwrite."
     )
+
+
+def disturbed(path: Path) -> RunError:
+    return RunError(
+        f"{path}: it was removed or changed during the run. Put it back and use --restart, or "
+        "begin again with --overwrite."
+    )
+
+
+def check_undisturbed(path: Path, size: int) -> None:
+    """Of a file that the run goes on writing, and has left with this size."""
+    try:
+        with path.open("rb") as file:  # NFS refreshes the size on opening.
+            if file.seek(0, os.SEEK_END) != size:
+                raise disturbed(path)
+    except FileNotFoundError as error:
+        raise disturbed(path) from error
+
+
+def checksum_of(path: Path, size: int) -> int:
+    """The CRC-32 of the first `size` bytes."""
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(min(max(size - file.tell(), 0), 2**22)):
+            checksum = zlib.crc32(block, checksum)
+    return checksum

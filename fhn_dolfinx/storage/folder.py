@@ -64,9 +64,12 @@ class Folder:
             )
         for name in (RECORD, *planned):
             if name not in own and os.path.lexists(self.path / name):
+                doubt = (
+                    "" if own else f" If it is ours, restore {RECORD}: it is missing or damaged."
+                )
                 raise InputError(
                     f"{self.path / name}: it is not this program's, so it stays, "
-                    "even with --overwrite. Move it, or use another --out."
+                    f"even with --overwrite. Move it, or use another --out.{doubt}"
                 )
 
     def check_room(self, sizes: list[int]) -> None:

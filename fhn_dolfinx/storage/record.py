@@ -55,7 +55,12 @@ def read_record(folder: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         record = None
     if not isinstance(record, dict) or record.get("program") != PROGRAM:
-        raise InputError(f"{folder}: it holds no {RECORD} of this program. Name a result folder.")
-    if record["format"] > RESULT_FORMAT:
+        raise InputError(
+            f"{folder}: it holds no {RECORD} of this program, or a damaged one. "
+            "Name a result folder."
+        )
+    if record.get("format", 0) > RESULT_FORMAT:
         raise InputError(f"{folder}: its format is newer than this program. Upgrade fhn-dolfinx.")
+    if not record.keys() >= {"format", "status", "time", "files", "case"}:
+        raise InputError(f"{folder / RECORD}: it is damaged. Restore it.")
     return record

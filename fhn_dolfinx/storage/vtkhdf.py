@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
@@ -9,11 +10,12 @@ import numpy as np
 
 from ..geometry.shapes import node_order
 from ..parallel import on_root
-from .files import draft_of, lost, synchronise
+from .files import check_undisturbed, disturbed, draft_of, lost, synchronise
 from .layout import Layout
 from .slabs import new_file, reserve, write_slabs
 
 _COPIED_AT_ONCE = 2**22  # values
+_DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError)  # as h5py reports it
 _LAGRANGE_TYPES = {
     "interval": 68,
     "triangle": 69,
@@ -43,6 +45,37 @@ def series_bytes(layout: Layout, names: Sequence[str], frames: int) -> int:
     return 8 * (values + frames * (6 + len(names)))
 
 
+def _checksum(values: np.ndarray) -> int:
+    """The sum of their bits, modulo 2⁶⁴. It is quick, and those of parts add up in any order."""
+    return int(values.view(f"u{values.itemsize}").sum(dtype=np.uint64))
+
+
+def check_series(
+    layout: Layout, path: Path, names: Sequence[str], frames: int, checksums: dict[str, int]
+) -> None:
+    """Refuse a file that no longer holds the frames that it had at `Series.save`."""
+
+    def holds(root: h5py.Group, name: str, shape: tuple[int, ...]) -> bool:
+        array, count = root[name], shape[0]
+        starts = range(0, count, _COPIED_AT_ONCE)
+        parts = (_checksum(array[start : min(start + _COPIED_AT_ONCE, count)]) for start in starts)
+        return len(array) >= count and (
+            name not in checksums or (sum(parts) - checksums[name]) % 2**64 == 0
+        )
+
+    def is_whole() -> bool:
+        with suppress(*_DAMAGE), h5py.File(path, "r", locking=False) as file:
+            root = file["VTKHDF"]
+            arrays = _datasets(layout, names, frames) | {"Steps/Values": ((frames,), "f8")}
+            return root["Steps"].attrs["NSteps"] >= frames and all(
+                holds(root, name, shape) for name, (shape, _) in arrays.items()
+            )
+        return False
+
+    if not on_root(layout.space.comm, is_whole):
+        raise lost(path)
+
+
 class Series:
     """Room for every frame is reserved at once. `NSteps` says how many are complete.
 
@@ -61,6 +94,8 @@ class Series:
         self._path, self._target = path, draft_of(path)
         self._reference, self._names, self._capacity = reference, names, capacity
         self._places: dict[str, int] = {}
+        self._checksums: dict[str, int] = {}  # of each large dataset
+        self._size = 0  # of the file, once it has its name
         self.times: list[float] = []
 
     def create(self) -> None:
@@ -77,7 +112,12 @@ class Series:
             "Types": np.full(cells.count, _LAGRANGE_TYPES[space.domain.shape], "u1"),
         }
         for name, slab in slabs.items():
-            write_slabs(self._comm, self._target, self._places[name], slab)
+            self._checksums[name] = self._write(self._places[name], slab)
+
+    def _write(self, place: int, slab: np.ndarray) -> int:
+        """Returns the checksum."""
+        write_slabs(self._comm, self._target, place, slab)
+        return self._comm.allreduce(_checksum(slab))
 
     def _lay_out(self, reference: np.ndarray) -> dict[str, int]:
         layout, frames = self._layout, self._capacity
@@ -102,16 +142,12 @@ class Series:
                 steps[f"PointDataOffsets/{name}"] = points * np.arange(frames)
             return {name: reserve(root, name, *form) for name, form in datasets.items()}
 
-    def reopen(self, frames: int) -> None:
-        """Keep the first `frames`. If the capacity has changed, they move to a new file."""
+    def reopen(self, frames: int, checksums: dict[str, int]) -> None:
+        """Keep what `check_series` has passed. With another capacity, it moves to a new file."""
 
         def contents() -> tuple[list[float], dict[str, int]]:
-            if not self._path.is_file():
-                raise lost(self._path)
             with h5py.File(self._path, "r", locking=False) as file:
                 root, times = file["VTKHDF"], file["VTKHDF/Steps/Values"]
-                if len(times) < frames:
-                    raise lost(self._path)
                 keys = [f"PointData/{name}" for name in self._names]
                 keys = keys if times.maxshape == (self._capacity,) else []
                 return times[:frames].tolist(), {key: root[key].id.get_offset() for key in keys}
@@ -122,25 +158,41 @@ class Series:
         else:
             self.create()
             on_root(self._comm, self._copy_frames)
+        self._checksums = dict(checksums)
         on_root(self._comm, self._publish)
 
     def _copy_frames(self) -> None:
-        count = len(self.times) * self._layout.size
+        """With the points, which other ranks round otherwise: the checksums must still hold."""
+        size = self._layout.size
+        counts = {"Points": size} | {f"PointData/{x}": len(self.times) * size for x in self._names}
         with h5py.File(self._path, "r", locking=False) as old, self._target.open("r+b") as new:
-            for key in (f"PointData/{name}" for name in self._names):
+            for key, count in counts.items():
                 new.seek(self._places[key])
                 for start in range(0, count, _COPIED_AT_ONCE):
                     new.write(old["VTKHDF"][key][start : min(start + _COPIED_AT_ONCE, count)].data)
 
     def append(self, t: float, arrays: Sequence[np.ndarray]) -> None:
         before = 8 * len(self.times) * self._layout.size
+        self.check_undisturbed()
         for name, values in zip(self._names, arrays, strict=True):
-            place = self._places[f"PointData/{name}"] + before
-            write_slabs(self._comm, self._target, place, self._layout.node_slab(values))
+            key = f"PointData/{name}"
+            checksum = self._write(self._places[key] + before, self._layout.node_slab(values))
+            if not self.times or key in self._checksums:  # Earlier releases stored none.
+                self._checksums[key] = (self._checksums.get(key, 0) + checksum) % 2**64
         self.times.append(t)
         on_root(self._comm, self._publish)
 
     def _publish(self) -> None:
+        try:
+            self._count_frames()
+        except _DAMAGE as error:
+            if getattr(error, "errno", None):  # The system has failed, and not the content.
+                raise
+            raise disturbed(self._path) from error
+        self._target = self._target.replace(self._path)
+        self._size = self._path.stat().st_size
+
+    def _count_frames(self) -> None:
         with h5py.File(self._target, "r+", locking=False) as file:
             steps, count = file["VTKHDF/Steps"], len(self.times)
             # Never more values than steps, at whatever moment the run is killed.
@@ -151,7 +203,13 @@ class Series:
             steps["Values"][:] = self.times
             file.flush()
             steps.attrs.modify("NSteps", count)
-        self._target = self._target.replace(self._path)
 
-    def synchronise(self) -> None:
+    def check_undisturbed(self) -> None:
+        if self.times:
+            on_root(self._comm, lambda: check_undisturbed(self._path, self._size))
+
+    def save(self) -> dict[str, int]:
+        """Returns the checksums, once the file is on the disk."""
+        self.check_undisturbed()
         on_root(self._comm, lambda: synchronise(self._path))
+        return dict(self._checksums)
