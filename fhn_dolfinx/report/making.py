@@ -18,6 +18,10 @@ from .stills import stills
 def plot(folder: str | os.PathLike[str]) -> list[Path]:
     """Make every picture, the movie and report.html from a result folder. Returns their paths."""
     results = Results(Path(folder))
+    for path in (results.folder / name for name in results.record["files"]):
+        is_due = path.suffix in (".csv", ".vtkhdf") and results.record["status"] != "running"
+        if is_due and not path.exists():
+            warn(f"{path} is missing, so its pictures are left out.")
     pictures = stills(results)
     files = {still.file: still.png for still in pictures}
     if len(results.frames.times) > 1:

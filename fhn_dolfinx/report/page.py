@@ -40,13 +40,15 @@ def page(results: Results, stills: list[Still]) -> bytes:
         "plotly": _plotly(),
         "script": "\n".join((_WEB / f"{x}.js").read_text(encoding="utf-8") for x in _SCRIPTS),
     }
-    viewer = Viewer(results, MAX_BYTES - sum(len(part.encode()) for part in parts.values()))
+    viewer = Viewer(
+        results, MAX_BYTES - sum(len(part.encode(errors="replace")) for part in parts.values())
+    )
     if omissions := list(dict.fromkeys(results.left_out + viewer.omissions)):
         omissions = ["This page is thinned.", *omissions, "The result files hold everything."]
     parts["omissions"] = html.escape(" ".join(omissions))
     parts["content"] = json.dumps(viewer.content, allow_nan=False).replace("<", r"\u003c")
     template = string.Template((_WEB / "page.html").read_text(encoding="utf-8"))
-    return template.substitute(parts).encode()
+    return template.substitute(parts).encode(errors="replace")  # A file's name may not be UTF-8.
 
 
 def picture(title: str, png: bytes) -> str:

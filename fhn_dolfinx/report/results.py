@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..case.points import load_points
+from ..errors import InputError
 from ..storage.record import read_record
 from .frames import Frames
 
@@ -26,6 +27,8 @@ def read_table(path: Path) -> Columns:
     if not path.is_file():
         return {}
     header, *rows, _unfinished = path.read_text(encoding="utf-8").split("\n")
+    if not header.startswith(("t,", "probe,")):
+        raise ValueError("the header is lost")
     if not rows:
         return {}
     gaps = any(",," in row or row.endswith(",") for row in rows)
@@ -74,7 +77,10 @@ class Results:
             path = self.folder / name
             is_large = self.is_quick and path.is_file() and path.stat().st_size > _QUICK_BYTES
             self.left_out += [f"{name} is large: the command `plot` adds it."] * is_large
-            self._tables[name] = {} if is_large else read_table(path)
+            try:
+                self._tables[name] = {} if is_large else read_table(path)
+            except ValueError as error:
+                raise InputError(f"{path}: it is damaged. Restore it, or remove it.") from error
         return self._tables[name]
 
     def points(self, kind: str) -> np.ndarray:
