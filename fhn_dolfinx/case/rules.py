@@ -223,7 +223,7 @@ def _check_stimulus(stimulus: Stimulus, key: str, end: float) -> None:
         f"{key}.duration: it is longer than the period, so the pulses overlap. Shorten it.",
     )
     _require(
-        min(stimulus.count or math.inf, end / stimulus.period) <= MAX_PULSES,
+        min(stimulus.count or math.inf, (end - stimulus.start) / stimulus.period) <= MAX_PULSES,
         f"{key}.period: the limit is {MAX_PULSES:,} pulses. Lengthen it, or give a count.",
     )
 
