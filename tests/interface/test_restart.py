@@ -1,7 +1,12 @@
 """Checkpoints."""
 
+import json
+import os
+import pty
 import shutil
 import signal
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -11,6 +16,8 @@ from support import (
     BUSY_CASE,
     assert_same_results,
     command,
+    contents,
+    kill_tree,
     record,
     rows_so_far,
     run,
@@ -22,6 +29,8 @@ from support import (
 )
 
 import fhn_dolfinx as fhn
+from fhn_dolfinx.observers.steps import StepLog
+from fhn_dolfinx.runs.restarts import Restarts
 
 ADAPTIVE = {"time.tolerance": 1e-4}
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no effect")
@@ -80,6 +89,124 @@ def test_a_new_case_starts_from_a_finished_run():
         fhn.Simulation(fhn.load_case(case, {"mesh.cells": 4}))
 
 
+HEAT = {
+    "mesh": {"box": [[0], [1]], "cells": 4},
+    "fields": {"u": {"diffusion": 0.1, "reaction": 0, "initial": "cos(pi*x)"}},
+    "time": {"end": 1, "step": 0.03},
+    "output": {"probes": [[0]], "every": 0.15},
+}
+
+
+def assert_refused(message, changes=None, case=HEAT):
+    before = contents()
+    with pytest.raises(fhn.InputError, match=message):
+        run(case, {"time.end": 2, **(changes or {})}, restart=True)
+    assert contents() == before
+
+
+def edit_record(**changes):
+    Path("out/run.json").write_text(json.dumps(record("out") | changes))
+
+
+@pytest.mark.parametrize("name", ["fields.vtkhdf", "probes.csv", "steps.csv", "run.json"])
+def test_a_damaged_file_is_named_and_nothing_changes(name):
+    run(HEAT)
+    path = Path("out", name)
+    whole = path.read_bytes()
+    middle = len(whole) // 2
+    if name == "fields.vtkhdf":
+        middle = whole.index(series(path)[1][2]["u"].tobytes())
+    for data in (whole[:middle], whole[:middle] + bytes(8) + whole[middle + 8 :]):
+        path.write_bytes(data)
+        assert_refused(name)
+    path.unlink()
+    assert_refused(name)
+
+
+def test_a_restart_without_room_changes_nothing(monkeypatch):
+    run(HEAT)
+    before, usage = contents(), shutil.disk_usage(".")
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=0))
+    with pytest.raises(fhn.RunError, match="too full"):
+        run(HEAT, {"time.end": 2}, restart=True)
+    assert contents() == before
+
+
+def test_results_without_their_checkpoint_stay():
+    run(HEAT)
+    Path("out/checkpoint.h5").unlink()
+    assert_refused(r"checkpoint\.h5: it is missing.*t = 1")
+    edit_record(status="running")
+    assert_refused("it is missing")
+    edit_record(checkpoint_time=None)  # It was killed before it had saved.
+    assert_refused("mesh.cells is .*3", {"mesh.cells": 3})
+    assert run(HEAT, {"time.step": 0.05}, restart=True).steps == 20
+
+
+def test_an_earlier_checkpoint_does_not_shorten_a_finished_run():
+    run(HEAT)
+    earlier = Path("out/checkpoint.h5").read_bytes()
+    run(HEAT, {"time.end": 3}, restart=True)
+    Path("out/checkpoint.h5").write_bytes(earlier)
+    assert_refused("already at t = 3")
+
+
+@pytest.mark.parametrize("name", ["probes.csv", "fields.vtkhdf"])
+@pytest.mark.parametrize("harm", [Path.unlink, lambda path: os.truncate(path, 9)])
+def test_a_file_that_is_harmed_during_a_run_is_named(name, harm, monkeypatch):
+    monkeypatch.setattr(StepLog, "observe", lambda _, step: step.t < 1 or harm(Path("out", name)))
+    with pytest.raises(fhn.RunError, match=f"{name}: it was removed or changed"):
+        run(HEAT)
+    assert record("out")["status"] == "failed"
+
+
+def test_plot_names_a_table_without_its_header():
+    run(HEAT)
+    path = Path("out/probes.csv")
+    path.write_text(path.read_text().partition("\n")[2])
+    with pytest.raises(fhn.InputError, match=r"probes\.csv: it is damaged"):
+        fhn.plot("out")
+
+
+@pytest.mark.parametrize("verify", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.filterwarnings("ignore:the run is not accurate")
+def test_a_restart_needs_no_other_folder(verify):
+    run(HEAT, out="first")
+    changes = {"initial.run": "first", "fields.u.initial": None}
+    run(HEAT, changes | {"time.end": 2, "verify": verify}, out="whole")
+    run(HEAT, changes)
+    shutil.rmtree("first")
+    run(HEAT, changes | {"time.end": 1.5}, restart=True)
+    run(HEAT, changes | {"time.end": 2, "verify": verify}, restart=True)
+    assert table("out/probes.csv")["u"][-1] == pytest.approx(np.exp(-0.3 * np.pi**2), rel=1e-2)
+    if verify:
+        measured, true = (record(folder)["verification"]["error"] for folder in ("out", "whole"))
+        assert measured == pytest.approx(true, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_refined_run_that_fails_before_it_saves_begins_again(monkeypatch):
+    case = {
+        "mesh": {"box": [[0], [1]]},
+        "fields": {"u": {"diffusion": 1e-4, "reaction": "30*cos(30*t)*u", "initial": "cos(pi*x)"}},
+        "time": {"end": 10},
+    }
+    saves, save = [], Restarts.save
+
+    def save_once(*arguments):
+        if saves:
+            raise fhn.RunError("the node has failed")
+        saves.append(save(*arguments))
+
+    with monkeypatch.context() as patch, pytest.raises(fhn.RunError, match="the node"):
+        patch.setattr(Restarts, "save", save_once)
+        run(case, {"verify": True})
+    assert not Path("out/checkpoint.h5").exists()
+    run(case, {"verify": True}, restart=True)
+    assert record("out")["assessment"]["refinements"]
+    assert run(case, {"time.end": 11}, restart=True).status == "finished"
+
+
 def long_case(changes=None):
     case = fhn.load_case(BUSY_CASE, {"output.checkpoint_every": 1.3, **(changes or {})})
     return write_case(case.as_dict())
@@ -104,6 +231,37 @@ def test_a_signal_stops_the_run_with_a_checkpoint(number, ranks):
         run("case.toml", restart=True)
         run("case.toml", out="whole")
         assert_same_results("out", "whole", 1e-8)
+
+
+@pytest.mark.slow
+def test_under_nohup_a_run_outlives_a_hangup():
+    def nohup():
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
+
+    arguments = "-m", "fhn_dolfinx", "run", long_case(), "--out", "out"
+    with started(*arguments, preexec_fn=nohup) as process:
+        while process.poll() is None:  # also while the libraries load
+            process.send_signal(signal.SIGHUP)
+            time.sleep(0.02)
+    assert process.returncode == 0 and record("out")["status"] == "finished"
+
+
+@pytest.mark.slow
+def test_closing_the_terminal_stops_the_run_with_a_checkpoint():
+    case = long_case({"time.step": 0.002, "output.checkpoint_every": None})
+    window, terminal = pty.openpty()
+    process = subprocess.Popen(
+        [sys.executable, "-m", "fhn_dolfinx", "run", case, "--out", "out"],
+        preexec_fn=lambda: (os.login_tty(terminal), signal.signal(signal.SIGHUP, signal.SIG_DFL)),
+    )
+    try:
+        wait_for(lambda: rows_so_far() > 1, process)
+        os.close(window)
+        assert process.wait(30) == 128 + signal.SIGHUP
+    finally:
+        kill_tree(process)
+        os.close(terminal)
+    assert record("out")["status"] == "stopped" and Path("out/checkpoint.h5").exists()
 
 
 @pytest.mark.mpi

@@ -1,6 +1,7 @@
 """Failures, signals and memory of processes; scripts' own objects; other installations."""
 
 import gc
+import os
 import pickle
 import resource
 import signal
@@ -13,7 +14,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from support import MESHES, command, last_state, python, run, started, wait_for
+from support import MESHES, command, last_state, python, run, started, wait_for, write_case
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.planning.memory import cgroup_limit
@@ -191,6 +192,25 @@ def test_messages_name_the_arguments_of_python():
     with pytest.raises(fhn.InputError, match=r"overwrite=True.*restart=True") as caught:
         fhn.run(SQUARE, "out")
     assert " --" not in str(caught.value)
+
+
+def test_a_limit_on_files_that_mpi_cannot_start_with_is_named():
+    def small_files():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))
+
+    assert "`ulimit -f` allows" in command("run", "front", status=1, preexec_fn=small_files)
+
+
+@pytest.mark.slow
+def test_a_case_file_whose_name_is_not_utf8():
+    name = os.fsdecode(b"caf\xe9")
+    command("run", write_case(SQUARE, f"{name}.toml"))
+    assert Path("results", name, "report.html") in fhn.plot(Path("results", name))
+
+
+def test_only_the_pulses_after_the_start_count_towards_their_limit():
+    pulses = {"where": "x < 1", "amplitude": 1, "start": 0.0995, "duration": 1e-8, "period": 5e-8}
+    fhn.load_case(SQUARE | {"stimulus": [pulses]})
 
 
 def test_the_memory_check_heeds_ulimit():

@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import platform
 import resource
 import shutil
 import socket
@@ -30,6 +31,7 @@ from support import (
 )
 
 import fhn_dolfinx as fhn
+from fhn_dolfinx.process import cache
 from fhn_dolfinx.storage import lock
 from fhn_dolfinx.storage.lock import LOCK, Lock
 
@@ -177,16 +179,48 @@ def test_of_many_that_start_at_once_one_gets_the_lock():
 @pytest.mark.mpi
 def test_the_cache_needs_no_lock_and_survives_a_killed_compilation(tmp_path):
     arguments = "-c", WITHOUT_FLOCK, "check", "front", "--set", "solver.petsc.pc_type=lu"
-    cache = {"FHN_DOLFINX_CACHE": str(tmp_path / "cache")}
-    with started(*arguments, env=cache) as one, started(*arguments, env=cache) as other:
+    env = {"FHN_DOLFINX_CACHE": str(tmp_path / "cache")}
+    with started(*arguments, env=env) as one, started(*arguments, env=env) as other:
         assert all("is valid" in job.communicate(timeout=150)[0] for job in (one, other))
     libraries = {path: path.stat().st_ino for path in tmp_path.rglob("*.so")}
     marks = list(tmp_path.rglob("*.cached"))
     assert marks
     for path in marks:
         path.unlink()
-    assert "is valid" in python(*arguments, env=cache, ranks=2)
+    assert "is valid" in python(*arguments, env=env, ranks=2)
     assert libraries == {path: path.stat().st_ino for path in tmp_path.rglob("*.so")}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["kernels", "forms"])
+def test_damaged_and_foreign_entries_of_the_cache_are_built_again(backend):
+    case = {
+        "mesh": {"box": [[0], [1]], "cells": 2},
+        "fields": {"u": {"diffusion": 1, "reaction": "-u", "initial": 1}},
+        "time": {"end": 1, "step": 0.01},
+        "output": {"probes": [[0.5]], "pictures": False},
+        "solver": {"backend": backend},
+    }
+    arguments = "run", write_case(case), "--out", "../out", "--overwrite", "--no-verify"
+    Path("cache").mkdir()
+    shutil.copy("case.toml", "cache")
+    options = {"env": {"FHN_DOLFINX_CACHE": "."}, "cwd": "cache"}
+    command(*arguments, **options)
+    entries = sorted(Path("cache").rglob("*.so")) + list(Path("cache").glob("*.py"))
+    whole = [path.read_bytes() for path in entries]
+    for index, (path, data) in enumerate(zip(entries, whole, strict=True)):
+        zeroed = data[:1000] + bytes(len(data) - 2000) + data[-1000:]
+        path.write_bytes([whole[index - 1], data[: len(data) // 2], zeroed, b""][index % 4])
+    command(*arguments, **options)
+    assert table("out/probes.csv")["u"][-1] == pytest.approx(np.exp(-1), rel=1e-3)
+
+
+def test_each_c_library_and_compiler_has_entries_of_its_own(monkeypatch):
+    names = {cache.digest("source")}
+    monkeypatch.setenv("CC", "another-cc")
+    names.add(cache.digest("source"))
+    monkeypatch.setattr(platform, "libc_ver", lambda: ("glibc", "2.0"))
+    assert len(names | {cache.digest("source")}) == 3
 
 
 def test_a_missing_compiler_is_named(tmp_path, monkeypatch):
