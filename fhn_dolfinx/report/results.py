@@ -27,7 +27,7 @@ def read_table(path: Path) -> Columns:
     if not path.is_file():
         return {}
     header, *rows, _unfinished = path.read_text(encoding="utf-8").split("\n")
-    if not header.startswith(("t,", "probe,")):
+    if not header[:1].isalpha():
         raise ValueError("the header is lost")
     if not rows:
         return {}
