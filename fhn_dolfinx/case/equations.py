@@ -160,7 +160,7 @@ class Equations:
         for name, text in self._preset.initial.items():
             start = self._formula(f"model.file: the initial value of {name}", text, self._in_space)
             if not (self.needed_by(start) & self.in_space or self.regions_that_change(start)):
-                uniform[name] = float(evaluate(start.expression, self._numbers))
+                uniform[name] = float(evaluate(start.expression, self.numbers))
             elif self._case.model.prepace:
                 raise InputError(f"{start.key} varies in space. Remove that, or model.prepace.")
             elif not (self._case.initial or name in self.exact):

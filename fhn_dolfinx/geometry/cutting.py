@@ -34,7 +34,6 @@ _SWEEPS = 8  # Of the projections on each surface in turn, for a point that lies
 # then shifted by this share of the box's size, which is below any accuracy.
 _SHIFT = 1e-6
 _DIP = 1e-3  # A surface may enter a cell by this share of it, which the projections may leave.
-_STRAIGHTENED = 3e-5  # An edge may leave its surface by this share of the box, to unfold a cell.
 _TOO_COARSE = "mesh.cuts: a surface bends too much for these cells. Give finer ones."
 
 
@@ -173,28 +172,14 @@ class _Cutter:
         _, first, numbers = np.unique(keys, return_index=True, return_inverse=True)
         cell, node = np.divmod(first, len(reference))
         weights = shapes.basis(shapes.equispaced(shape, 1), reference).round(14)
-        straight = np.einsum("nv,nvx->nx", weights[node], points[cells[cell]])
-        nodes, cells = (
-            self._means(points, cells[cell], weights[node]),
-            numbers.reshape(len(cells), -1),
-        )
-        # Where a surface touches another or a side, the cell between them would end in a cusp.
-        is_slight = np.linalg.norm(nodes - straight, axis=1) < _STRAIGHTENED * self._size
-        is_slight &= weights[node].max(axis=1) < 1
-        while is_slight[own := np.unique(cells[_are_folded(shape, nodes, cells)])].any():
-            own = own[is_slight[own]]
-            nodes[own] = np.where(self._free(nodes[own]), straight[own], nodes[own])
-            is_slight[own] = False
-        return nodes, cells
+        return self._means(points, cells[cell], weights[node]), numbers.reshape(len(cells), -1)
 
     def _check(self, shape: str, points: np.ndarray, cells: np.ndarray) -> None:
         is_wrong = _are_folded(shape, points, cells)
         sizes = np.ptp(points[cells], axis=1).max(axis=1)
         for surface in self._surfaces:  # A curve may dip into a brick between two of its vertices.
             distances = surface.distances(points)[cells]
-            is_wrong |= np.minimum(distances.max(axis=1), -distances.min(axis=1)) > np.maximum(
-                _DIP * sizes, _STRAIGHTENED * self._size
-            )
+            is_wrong |= np.minimum(distances.max(axis=1), -distances.min(axis=1)) > _DIP * sizes
         if is_wrong.any():
             raise CannotCut(_TOO_COARSE, points[cells[is_wrong]].mean(axis=1))
         for axis in self._seams:

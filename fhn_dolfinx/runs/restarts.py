@@ -38,6 +38,8 @@ class Restarts:
         self._identity = identity_of(problem.case, problem.space, problem.tissue, points)
         #: The time of the folder's checkpoint, if it has one.
         self.saved_at: float | None = None
+        #: The folder's record, if its run had already reached this case's end.
+        self.finished: dict[str, Any] = {}
         # The checkpoint keeps a first state that came from another folder, which may then go.
         self._initial = {"initial/levels": [problem.state.copy()]} if problem.case.initial else {}
 
@@ -87,6 +89,7 @@ class Restarts:
         t, record = checkpoint.note["driver"]["t"], self._record()
         if record and record["status"] == "finished":  # Its checkpoint may be an earlier copy.
             t = max(t, record["time"])
+            self.finished = record if t == case.time.end else {}
         if t > case.time.end:
             raise InputError(f"time.end: the run is already at t = {t:g}. Give a later end.")
         for name, observer in self._observers.items():

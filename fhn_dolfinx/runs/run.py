@@ -28,7 +28,7 @@ from ..storage.layout import Layout
 from ..storage.record import RECORD, write_record
 from .record import record_of
 from .restarts import Restarts
-from .verification import Interrupted, Verdict, Verification, assessment, warning_of
+from .verification import Interrupted, Verdict, Verification, assessment, verdict_in, warning_of
 
 _FLUSH_SECONDS = 0.25
 _CHECKPOINT_SECONDS = 300
@@ -129,7 +129,7 @@ class Run:
         problem.may_warn = lambda: not verification.may_follow()
         self._solve(is_shown, verification)
         if self.stopped_by or not verification.may_follow():
-            return None
+            return verdict_in(self._restarts.finished)
         if is_shown:
             print_line("Measuring the error by a finer run")
         try:
@@ -275,8 +275,7 @@ class Run:
 
     def _write_record(self, status: str, **more: Any) -> dict[str, Any]:
         outcome = {"status": status, **more, "errors": self._errors.largest}
-        outcome |= {"seconds": self._seconds(), "files": self._files}
-        outcome |= {"names": self._point_names}
+        outcome |= {"seconds": self._seconds(), "files": self._files, "names": self._point_names}
         outcome["checkpoint_time"] = self._restarts.saved_at
         outcome |= assessment(self.problem, self._verdict)
         record = record_of(self.problem, outcome, self._warnings, self._points["electrodes"])

@@ -188,6 +188,14 @@ def assessment(problem: Problem, verdict: Verdict | None) -> dict[str, Any]:
     }
 
 
+def verdict_in(record: dict[str, Any]) -> Verdict | None:
+    """The reverse of `assessment`."""
+    if not record.get("verification"):
+        return None
+    details = {key: x for key, x in record["assessment"].items() if key != "basis"}
+    return Verdict(**record["verification"], **details)
+
+
 def warning_of(problem: Problem, verdict: Verdict) -> str:
     case, chosen = problem.case, problem.plan.chosen
     text = (

@@ -149,7 +149,6 @@ def test_an_oblique_wall_that_leaks_has_its_resistance():
 
 
 SECTOR = "hypot(x - 12, y - 5) < 3 and abs(atan2(y - 5, x - 12)) < 0.6"
-TOUCHING = "hypot(x - 10, y - 2.5) < 2.5 or hypot(x - 10, y - 7.5) < 2.5"
 
 
 @pytest.mark.parametrize(
@@ -160,7 +159,6 @@ TOUCHING = "hypot(x - 10, y - 2.5) < 2.5 or hypot(x - 10, y - 7.5) < 2.5"
         pytest.param("abs(x - 9) + abs(y - 5) < 3", 18, marks=pytest.mark.slow),
         pytest.param("mod(x + y, 5) < 1", 40, marks=pytest.mark.slow),
         pytest.param(SECTOR, 9 * 0.6, marks=pytest.mark.slow),
-        pytest.param(TOUCHING, 2 * np.pi * 2.5**2, marks=pytest.mark.slow),
     ],
 )
 def test_a_region_has_its_true_area(place, measure):

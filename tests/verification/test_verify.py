@@ -150,6 +150,8 @@ def test_open_settings_are_refined_until_the_accuracy_holds():
     assert table("out/activations.csv")["activation"][18] == pytest.approx(last, rel=3e-3)
     facts = record("out")
     assert facts["assessment"]["refinements"] and "time.tolerance" in facts["plan"]["chosen"]
+    run(case, {"verify": None}, restart=True)
+    assert record("out")["verification"] == facts["verification"]
     run(case, {"time.end": 151}, restart=True)
     assert record("out")["case"]["time"]["tolerance"] == facts["case"]["time"]["tolerance"]
 
