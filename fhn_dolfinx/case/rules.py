@@ -6,13 +6,28 @@ import math
 from ..errors import InputError, located, suggestion
 from ..formulas.jumps import is_smooth
 from ..formulas.parsing import parse
+from ..model.definition import Definition
 from .model import resolve_model
-from .schema import Case, Mesh, Output, Space, Stimulus, Time, gives, owners, suggest
+from .schema import (
+    DEFAULT_ACCURACY,
+    Case,
+    Mesh,
+    Output,
+    Space,
+    Stimulus,
+    Time,
+    gives,
+    owners,
+    suggest,
+)
 
 MAX_STEPS = 10**9
 MAX_FRAMES = 10**5
 MAX_PULSES = 10**6
 GRID_KEYS = ("step", "intervals", "tolerance")
+_LOOSEST_STEPS = 0.03  # It is what the loosest accuracy gives without an ionic model.
+# From these tolerances on, orders 5 and 4 gained under 10 % in the steps of five published models.
+_ORDER_DROPS = 2e-4, 2e-3
 BOX_CELLS = {
     1: ("interval",),
     2: ("triangle", "quadrilateral"),
@@ -26,7 +41,7 @@ def resolve(case: Case) -> None:
     _check_data(case)
     _check_space(case.space, case.time)
     resolve_model(case)
-    _resolve_time(case.time, case.accuracy, case.kinetics.is_cell)
+    _resolve_time(case.time, case.accuracy, case.kinetics)
     _check_output(case.output, case.time.end)
     for index, stimulus in enumerate(case.stimulus):
         stimulus.field = stimulus.field or main_field(case)
@@ -137,20 +152,32 @@ def _check_space(space: Space, time: Time) -> None:
         )
 
 
-def step_tolerance(accuracy: float) -> float:
-    """A wave's speed is off by one to two times the tolerance, for every preset and the axon."""
-    return float(f"{0.3 * accuracy:.3g}")
+def _step_tolerance(accuracy: float, is_ionic: bool) -> float:
+    """A wave's speed is off by one to two times the tolerance, for every preset and the axon.
+
+    An ionic model's upstroke takes steps τ of order 3. Their tolerance grows as τ⁴, but the error
+    of the speed as τ³ at most. `benchmarks/accuracy.py cells` measures it.
+    """
+    looser = max(accuracy / DEFAULT_ACCURACY, 1) ** (1 / 3) if is_ionic else 1
+    return float(f"{min(0.3 * accuracy * looser, _LOOSEST_STEPS):.3g}")
 
 
-def _resolve_time(time: Time, accuracy: float, is_cell: bool) -> None:
+def _highest_order(tolerance: float, is_ionic: bool) -> int:
+    """Each order takes another level of every state, and a loose upstroke has no use for it."""
+    return 5 - sum(tolerance >= loose for loose in _ORDER_DROPS) if is_ionic else 5
+
+
+def _resolve_time(time: Time, accuracy: float, kinetics: Definition) -> None:
+    is_cell, is_ionic = kinetics.is_cell, kinetics.is_ionic
     given = [f"time.{key}" for key in GRID_KEYS if getattr(time, key) is not None]
     _require(len(given) < 2, f"{' and '.join(given)} exclude each other. Keep one.")
     if not given:
-        suggest(time, "tolerance", step_tolerance(accuracy))
+        suggest(time, "tolerance", _step_tolerance(accuracy, is_ionic))
     adaptive = time.tolerance is not None
     time.method = time.method or ("bdf" if adaptive or is_cell else "stabilised")
     if time.method == "bdf":
-        time.order = time.order or (5 if adaptive else 3 if is_cell else 2)
+        usual = _highest_order(time.tolerance, is_ionic) if time.tolerance else 3 if is_cell else 2
+        time.order = time.order or usual
     else:
         _require(
             not adaptive,
