@@ -1,5 +1,6 @@
 """Loads by quadrature, compiled from symbolic rates: the reaction, its slope, and the sources."""
 
+import copy
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..formulas.program import Program
 from ..formulas.symbolic import T
 from ..space.coefficients import Coefficients
 from ..space.tissue import Tissue
+from ..space.window import Window
 from .batches import Batches
 from .binding import kernel_source
 from .c_text import CFunctions, c_table
@@ -34,7 +36,7 @@ class CompiledLoad:
         masks: Mapping[sympy.Symbol, np.ndarray] | None = None,
         switches: tuple[Sequence[sympy.Symbol], np.ndarray] | None = None,
     ) -> None:
-        self._size = batches.space.size
+        self._batches, self._size = batches, batches.space.size
         points = batches.space.rule.points
         in_space = Coefficients(tissue)
         expressions = {row: in_space.apply(formula) for row, formula in rates.items()}
@@ -73,6 +75,12 @@ class CompiledLoad:
             "work": np.empty((len(inputs) + len(expressions), len(points), batches.lanes)),
         }
         self._kernel = batches.kernel(sizes, arrays, "\n".join([*code, kernel_source("load.c")]))
+
+    def restricted(self, window: Window) -> "CompiledLoad":
+        other = copy.copy(self)
+        kernel = self._batches.restricted(self._kernel, ["coefficients"], window)
+        other._kernel, other._size = kernel, window.size  # noqa: SLF001
+        return other
 
     def add(
         self,

@@ -82,8 +82,8 @@ class Run:
 
     def least_bytes(self) -> list[int]:
         """Of the checkpoint, and of each observer's files."""
-        states, fields, _ = self._driver.history.levels.shape
-        checkpoint = 8 * states * fields * self._layout.size
+        history = self._driver.history
+        checkpoint = 8 * (history.capacity + 1) * len(history[0]) * self._layout.size
         return [checkpoint, *(observer.least_bytes for observer in self._observers.values())]
 
     def check_room(self) -> None:

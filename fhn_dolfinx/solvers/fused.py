@@ -60,15 +60,17 @@ class FusedSolver(CorrectorSolver):
         return Refinement(self._ksp.matrix, self._round, {})
 
     def largest_c_in_windows(self) -> float:
-        return 0 if self._assembled else self._largest_c
+        return self._largest_c
 
     def restricted(self, window: Window | None, fixed: np.ndarray) -> CorrectorSolver:
-        return FusedSolver(
-            self.unknowns[0], self._operator.restricted(window, fixed), self._monitors
-        )
+        operator = self._operator.restricted(window, fixed)
+        matrix = self._assembled and self._assembled.restricted(window)
+        return FusedSolver(self.unknowns[0], operator, self._monitors, matrix)
 
     def destroy(self) -> None:
         self._ksp.destroy()
+        if self._assembled:
+            self._assembled.destroy()
         if "_refinement" in vars(self):
             self._refinement.ksp.destroy()
 
@@ -131,6 +133,20 @@ class FusedSolver(CorrectorSolver):
 class _MatrixProduct:
     def __init__(self, matrix: PETSc.Mat) -> None:
         self._matrix, (self._x, self._y) = matrix, matrix.createVecs()
+
+    def restricted(self, window: Window | None) -> PETSc.Mat:
+        """A new matrix. Its rows are whole but for those of the rim, if no term joins two cells."""
+        if window is None:
+            return self._matrix.copy()
+        rows = (window.nodes[: window.owned] + self._matrix.owner_range[0]).astype(PETSc.IntType)
+        chosen = PETSc.IS().createGeneral(rows, self._matrix.comm)
+        part = self._matrix.createSubMatrix(chosen, chosen)
+        chosen.destroy()
+        return part
+
+    def destroy(self) -> None:
+        for part in (self._matrix, self._x, self._y):
+            part.destroy()
 
     def __call__(self, c: float, x: np.ndarray, out: np.ndarray) -> None:
         """out += c × matrix × x, in the owned entries."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from .discretisation import Discretisation
+from .unknown import Constraint
 
 
 class Window:
@@ -24,6 +25,18 @@ class Window:
         self.numbers = np.full(space.size, -1, np.int32)
         self.numbers[nodes] = np.arange(self.size, dtype=np.int32)
         self.halo = space.halo.restricted(self.numbers)
+
+
+class Within:
+    """The part of a constraint that lies in a window, in the window's numbers."""
+
+    def __init__(self, window: Window, constraint: Constraint) -> None:
+        self._constraint, places = constraint, window.numbers[constraint.nodes]
+        self._kept = np.flatnonzero(places >= 0)
+        self.nodes = places[self._kept]
+
+    def values(self, t: float) -> np.ndarray:
+        return self._constraint.values(t)[self._kept]
 
 
 type Extent = Discretisation | Window  # what says how vectors are spread over the ranks

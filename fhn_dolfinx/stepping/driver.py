@@ -46,7 +46,7 @@ class Driver:
         self._scheme = scheme = bdf or SCHEMES[settings.method](system)
         self._timeline = Timeline(system.context)
         self.controller = _controller_of(scheme, self._timeline)
-        self.history = History(state.shape, scheme.order + 1)
+        self.history = History.of_zeros(state.shape, scheme.order + 1)
         self.t, self.steps = 0.0, 0
         self.start_again(state)
         if fixed := self.planned_steps():

@@ -1,5 +1,6 @@
 """Lagrange polynomials through time levels."""
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -8,10 +9,12 @@ ROUNDING = 2e-14  # of a field's size: the noise in a sixth difference, whose we
 
 def value_weights(nodes: Sequence[float], at: float) -> list[float]:
     """The weights of the levels in their interpolant's value."""
-    return [
-        math.prod((at - other) / (node - other) for other in nodes if other != node)
-        for node in nodes
-    ]
+    return list(_value_weights(tuple(nodes), at))
+
+
+@functools.lru_cache(maxsize=64)  # Steps of one size ask for the same again and again.
+def _value_weights(nodes: tuple[float, ...], at: float) -> list[float]:
+    return [math.prod([(at - y) / (x - y) for y in nodes if y != x]) for x in nodes]
 
 
 def slope_weights(nodes: Sequence[float], index: int) -> list[float]:

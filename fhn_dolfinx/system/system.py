@@ -15,7 +15,7 @@ from ..solvers.solver import Convergence, CorrectorSolver, LeftSide
 from ..space.form_context import FormContext
 from ..space.norms import Levels, Weights
 from ..space.unknown import Constraint, Unknown
-from ..space.window import Extent, Window
+from ..space.window import Extent, Window, Within
 from ..terms.mass import Mass
 from ..terms.term import Term, Treatment
 from .backends import Forms
@@ -53,7 +53,7 @@ class System:
         self.is_nonlinear = any(term.treatment is Treatment.NEWTON for term in terms)
         #: Of all solves of the corrector so far.
         self.convergence = Convergence()
-        self._constraints = {x.row: x.constraint for x in unknowns if x.constraint}
+        self._constraints = [(x.row, x.constraint) for x in unknowns if x.constraint]
         self._load, kinetics.needs_extrapolated = self.vector(), self.loads.uses_fields
 
     def vector(self) -> np.ndarray:
@@ -85,7 +85,7 @@ class System:
         mass_scale: Mapping[int, np.ndarray] | None = None,
     ) -> None:
         """Write the given values into a state. Keep D × state + gap as it is."""
-        for row, constraint in self._constraints.items():
+        for row, constraint in self._constraints:
             nodes, values = constraint.nodes, constraint.values(t)
             if gap is not None:
                 scale = mass_scale[row][nodes] if mass_scale and row in mass_scale else 1
@@ -194,9 +194,9 @@ class System:
 
     @property
     def can_be_restricted(self) -> bool:
-        """Whether kernels do all its work, and nothing is imposed that changes in time."""
-        is_free = self.loads.are_steady and not self._constraints
-        return is_free and self.solver.largest_c_in_windows() > 0
+        """Whether kernels do its work on the fields, and each term stays within single cells."""
+        is_local = not self.context.case.space.gradient_penalty
+        return is_local and self.loads.can_be_restricted and self.solver.largest_c_in_windows() > 0
 
     @contextmanager
     def restricted(
@@ -205,11 +205,12 @@ class System:
         """For `correct`, on a window or all nodes. `fixed` ones keep their guess, or are given."""
         part = copy.copy(self)
         part.solver, part.convergence = self.solver.restricted(window, fixed), Convergence()
-        part._constraints = dict(given)  # noqa: SLF001
         if window:
+            own = [(row, Within(window, constraint)) for row, constraint in self._constraints]
+            part._constraints = [*given.items(), *own]  # noqa: SLF001
             part.extent, part.norms = window, self.norms.restricted(window.owned)
             part.kinetics = self.kinetics.restricted(window.nodes, window.owned)
-            part.loads, part._load = self.loads.restricted(window.nodes), part.vector()  # noqa: SLF001
+            part.loads, part._load = self.loads.restricted(window), part.vector()  # noqa: SLF001
         try:
             yield part
         finally:

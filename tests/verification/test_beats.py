@@ -49,7 +49,7 @@ def test_the_level_of_repolarisation_is_measured_from(corners, start):
     """Each step restarts from what the last has stored, and takes the place as a window would."""
     times = np.arange(0, corners[-1][0] + 0.5, 1)
     u, threshold = np.interp(times, *np.transpose(corners))[:, None], Threshold(0.5, 90, 2.0)
-    beats, history = threshold.beats(u[0], None, None), History((1, 1), 2)
+    beats, history = threshold.beats(u[0], None, None), History.of_zeros((1, 1), 2)
     history.offsets = [0, -times[1]]
     for index in range(1, len(times)):
         step, levels = Step(times[index], times[1], 1, history), u[[index, index - 1]]

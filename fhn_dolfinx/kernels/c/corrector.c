@@ -140,14 +140,14 @@ INLINE void store(const struct step *s, long p, long left, const lanes *in, cons
 INLINE long advance_lanes(const struct step *s, long p, long left, mask *errors) {
   lanes in[COLUMN + COLUMNS + LANES], out[2 * FIELDS];
   long jumped = 0;
-  if (left < LANES) combine(s, s->count, p, left, in);
-  else switch (s->count) {
+  switch (left < LANES ? 0 : s->count) {
     case 1: combine(s, 1, p, LANES, in); break;
     case 2: combine(s, 2, p, LANES, in); break;
     case 3: combine(s, 3, p, LANES, in); break;
     case 4: combine(s, 4, p, LANES, in); break;
     case 5: combine(s, 5, p, LANES, in); break;
-    default: combine(s, 6, p, LANES, in);
+    case 6: combine(s, 6, p, LANES, in); break;
+    default: combine(s, s->count, p, left, in);
   }
   in[FIELDS] = ALIKE(s->t), in[INPUTS] = ALIKE(s->c), in[INPUTS + 1] = ALIKE(s->mild);
   EACH(k, COEFFICIENTS) in[FIELDS + 1 + k] = load_lanes(s->coefficients + k * s->size + p, left);

@@ -28,6 +28,9 @@ typedef unsigned long bits __attribute__((vector_size(REGISTER)));
 INLINE int any(mask condition) {
 #if REGISTER == 32 && defined(__AVX__)
   return __builtin_ia32_movmskpd256((lanes)condition) != 0;
+#elif REGISTER == 64 && defined(__AVX512DQ__) && !defined(__clang__)
+  typedef long long words __attribute__((vector_size(REGISTER)));
+  return __builtin_ia32_cvtq2mask512((words)condition) != 0;
 #else
   long all = 0;
   UNROLLED(l, LANES) all |= condition[l];

@@ -1,7 +1,7 @@
 /* All that Python calls. cffi reads this text, and the compiler holds each kernel to it.
  * A library has only some of these functions. States are [field][node], with ghosts.
  */
-#define MOST_LEVELS 6 /* of BDF 5, and one more for its guess */
+#define MOST_LEVELS 7 /* in the start of BDF 5: six old ones and a new one */
 #define MOST_SUMS 4   /* the differences that choose among three orders */
 
 /* The arrays of a kernel on cells or rows. Each has its own members: see batches.py. */

@@ -1,9 +1,13 @@
 /* A cell model has too many rows for the processor's own prefetching. Asked for all at once, they
  * would stall it too, so each row is asked for at another point of the arithmetic. */
 #define AHEAD 16 /* nodes */
-#define FETCH_ROW(i)                                                                         \
-  do {                                                                                       \
-    _Pragma("GCC unroll 6") for (int j = 0; j < MOST_LEVELS; j++)                            \
-      if (j < s->needed) __builtin_prefetch(s->levels[j] + (i) * s->size + p + AHEAD);        \
-    __builtin_prefetch(s->state + (i) * s->size + p + AHEAD, 1);                             \
+#define FETCH(array, i, writes) __builtin_prefetch((array) + (i) * s->size + p + AHEAD, writes)
+#define FETCH_ROW(i)                                                          \
+  do {                                                                        \
+    FETCH(s->state, i, 1);                                                    \
+    UNROLLED(j, 3) FETCH(s->levels[j], i, 0); /* a null one does no harm */   \
+    UNROLLED(j, MOST_LEVELS - 3) {                                            \
+      if (3 + j >= s->needed) break;                                          \
+      FETCH(s->levels[3 + j], i, 0);                                          \
+    }                                                                         \
   } while (0)

@@ -81,8 +81,13 @@ class AdaptiveSteps(Controller):
         if not self.state.reviewed_size:
             self._review(history[0], t, self.state.size)
 
-    def step(self, system: System, history: History, t: float, end: float) -> Step:
-        """The next one that is accepted. On a restricted system, looks at F′ are put off."""
+    def step(
+        self, system: System, history: History, t: float, end: float, held_until: float = 0.0
+    ) -> Step:
+        """The next one that is accepted. On a restricted system, looks at F′ are put off.
+
+        While a step of its size fits in before `held_until`, only a failure changes that size.
+        """
         own, norm, remaining = self.state, self.norm, end - t
         is_whole = system is self._scheme.system
         if (longest := self.timeline.longest_step(t, own.size)) < own.size:
@@ -92,7 +97,8 @@ class AdaptiveSteps(Controller):
             if remaining < 2 * size:  # no sliver at the end
                 size = remaining if remaining <= size * (1 + SLACK) else remaining / 2
             arrival = end if size == remaining else t + size
-            size = arrival - t
+            if abs(arrival - t - size) > SLACK * size:  # Equal steps share their weights.
+                size = arrival - t
             if size <= max(ULPS * math.ulp(t), _SHORTEST * remaining):
                 raise BlowUpError
             history.depth = min(order + 2, self._scheme.order + 1)
@@ -110,7 +116,8 @@ class AdaptiveSteps(Controller):
                 self._review(history[0], t, size)  # near a blow-up, no step is held
         norm.accept(size)
         own.held, own.unreviewed = own.held + 1, own.unreviewed + 1
-        if own.held > order and remaining >= 2 * own.size:
+        is_free = held_until - arrival < size * (1 - SLACK)
+        if is_free and own.held > order and remaining >= 2 * own.size:
             self._propose(history, state, arrival, size, may_review=is_whole)
         history.push(state, size)
         system.kinetics.accept()

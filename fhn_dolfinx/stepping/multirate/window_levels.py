@@ -1,6 +1,7 @@
 """The short steps' levels in a window, and how they pass to the next one or to the whole mesh."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,10 +21,8 @@ class WindowLevels:
     levels: list[np.ndarray]  # from the newest back
     offsets: list[float]
     jumps: Jumps | None
-
-    @classmethod
-    def of(cls, nodes: np.ndarray, history: History, jumps: Jumps | None) -> "WindowLevels":
-        return cls(nodes, history.newest(), history.offsets, jumps)
+    #: Of the windows' room, if the levels lie there.
+    slots: list[int] = field(default_factory=list)
 
     def _interpolated(self, outer: History, order: int, nodes: np.ndarray) -> np.ndarray:
         known = outer.offsets[: order + 1]
@@ -32,8 +31,14 @@ class WindowLevels:
             weights, [outer[age].take(nodes, axis=1) for age in range(len(known))], 1
         )
 
-    def moved(self, window: Window, jumps: Jumps | None, outer: History, order: int) -> History:
-        """The history in another window, whose kinetics have these `jumps`."""
+    def moved(
+        self, window: Window, jumps: Jumps | None, outer: History, order: int, room: np.ndarray
+    ) -> History:
+        """The history in another window, whose kinetics have these `jumps`. It spoils this one.
+
+        Each row of `room` can hold a level on all nodes. Only the part that is used takes memory,
+        and fresh memory for each window would cost as much as its steps.
+        """
         sources = np.full(len(window.numbers), -1)
         sources[self.nodes] = np.arange(len(self.nodes))
         sources = sources[window.nodes]
@@ -45,9 +50,11 @@ class WindowLevels:
                 old.take(sources, axis=1, out=out, mode="clip")
             out[:, new] = rest
 
-        history = History((len(outer[0]), window.size), outer.capacity)
-        history.slots, history.offsets = list(range(len(self.offsets))), list(self.offsets)
+        shape = len(outer[0]), window.size
+        history = History([row[: shape[0] * shape[1]].reshape(shape) for row in room])
+        history.slots, history.offsets = [], list(self.offsets)
         for age, level in enumerate(self.levels):
+            history.slots.append(min({*range(len(room))} - {*history.slots, *self.slots[age:]}))
             move(level, history[age], filled[age])
         if self.jumps and jumps:
             move(self.jumps.previous, jumps.previous, filled[0])
@@ -56,10 +63,11 @@ class WindowLevels:
 
     def replace(self, outer: History, order: int, jumps: Jumps | None) -> None:
         """Make the long steps' history that of the short ones, on all nodes."""
-        count, every = len(self.offsets), np.arange(outer.levels.shape[2])
+        long, every = copy.copy(outer), np.arange(outer[0].shape[1])
+        outer.slots, outer.offsets = list(range(len(self.offsets))), list(self.offsets)
         for nodes in chunks(len(every), len(outer[0])):
-            outer.levels[:count, :, nodes] = self._interpolated(outer, order, every[nodes])
-        outer.slots, outer.offsets = list(range(count)), list(self.offsets)
+            for age, values in enumerate(self._interpolated(long, order, every[nodes])):
+                outer[age][:, nodes] = values
         for age, level in enumerate(self.levels):
             outer[age][:, self.nodes] = level
         if jumps and self.jumps:

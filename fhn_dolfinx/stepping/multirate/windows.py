@@ -56,6 +56,7 @@ class WindowedSteps(Controller):
         self._long, self.state = LongSteps(scheme, control), WindowState()
         self._rows = [unknown.row for unknown in scheme.system.solver.unknowns]
         self._inner: WindowLevels | None = None
+        self._room: np.ndarray | None = None
 
     def parts(self) -> dict[str, Stateful]:
         return {"windows": self, "long_steps": self._long, **self._control.parts()}
@@ -85,8 +86,10 @@ class WindowedSteps(Controller):
             yield step
         self._leave(history)
 
-    def _step(self, system: System, history: History, t: float, end: float) -> Step:
-        step = self._control.step(system, history, t, end)
+    def _step(
+        self, system: System, history: History, t: float, end: float, held_until: float = 0.0
+    ) -> Step:
+        step = self._control.step(system, history, t, end, held_until)
         self.rejected, self._control.rejected = self.rejected + self._control.rejected, 0
         return step
 
@@ -98,7 +101,7 @@ class WindowedSteps(Controller):
     def _leave(self, history: History) -> None:
         if self._inner:
             self._inner.replace(history, self._long.order, self._system.kinetics.jumps)
-            self._inner = None
+        self._inner = self._room = None
 
     def _long_step(
         self, history: History, start: float, end: float
@@ -108,7 +111,8 @@ class WindowedSteps(Controller):
         if inner is None:
             self._long.start(history)
             kept = jumps and jumps._replace(kinks=jumps.kinks.copy())
-            inner = WindowLevels.of(np.arange(self._system.space.size), history, kept)
+            every = np.arange(self._system.space.size)
+            inner = WindowLevels(every, history.newest(), history.offsets, kept)
         if (taken := self._long.take(history, start, end, is_first=self._inner is None)) is None:
             if jumps and inner.jumps and self._inner is None:
                 jumps.kinks[:] = inner.jumps.kinks
@@ -116,10 +120,13 @@ class WindowedSteps(Controller):
         outer, window = taken
         rim = {row: _Interpolant(outer, window, row, window.rim) for row in self._rows}
         with self._system.restricted(window, window.rim, rim) as part:
-            short = inner.moved(window, part.kinetics.jumps, history, outer.order)
+            if self._room is None:
+                self._room = np.zeros((history.capacity + 1, history[0].size))
+            short = inner.moved(window, part.kinetics.jumps, history, outer.order, self._room)
             inner = self._inner = None  # its memory is free for the short steps
             t, step, is_cut_short = yield from self._short_steps(part, short, *taken, start, end)
-        self._inner = WindowLevels.of(window.nodes, short, part.kinetics.jumps)
+        levels = short.newest(), short.offsets, part.kinetics.jumps, short.slots
+        self._inner = WindowLevels(window.nodes, *levels)
         self.state.offsets, self.state.long_steps = short.offsets, self.state.long_steps + 1
         if t == start:
             return t, False
@@ -143,7 +150,8 @@ class WindowedSteps(Controller):
         limits = _RIM_MISMATCH * np.array(self._long.state.allowed)
         while True:
             try:
-                step = self._step(part, history, t, end)
+                # Steps of one size end where the long one does, which then needs no interpolation.
+                step = self._step(part, history, t, end, held_until=outer.t)
             except BlowUpError:  # the whole mesh will say why
                 return t, None, True
             t, own.short_steps, own.shares = step.t, own.short_steps + 1, own.shares + share

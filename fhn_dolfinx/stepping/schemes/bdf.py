@@ -12,7 +12,6 @@ from ..history import History
 from ..polynomials import ROUNDING, slope_weights, value_weights
 from .scheme import Scheme
 
-_EULER = np.eye(2)[[0, 1, 1]]  # the first level is the gap; the second is e, and the guess
 _SWEEPS = 4  # at most, for each order. Where the kinetics are stiff, one sweep gains less than that
 _SETTLED = 0.1  # of the run's own error: a sweep that changes less than this is the last
 
@@ -72,23 +71,37 @@ class Bdf(Scheme):
         """
         nodes, times = [0.0, *itertools.accumulate(sizes)], [*map(self.segment.inside, times)]
         slopes = np.array([slope_weights(nodes, index) for index in range(1, len(nodes))])
-        levels = np.repeat(history[0][None], len(nodes), axis=0)
-        system, (gap, shifted, state) = self.system, np.empty((3, *history[0].shape))
         highest_difference = np.linalg.inv(np.vander(np.divide(nodes, sizes[0])))[0]
         highest_difference *= math.factorial(self.order)
+        history.release()
+        system, levels = self.system, [history[0]] * len(nodes)
         for _ in range(self.order * (1 if system.settings.has_loose_solves else _SWEEPS)):
-            derivatives = np.tensordot(slopes, levels, 1)
-            shift, change = np.zeros_like(state), np.zeros(len(state))
-            for index, size in enumerate(sizes, start=1):
-                np.add(levels[index], shift, out=shifted)
-                np.multiply(derivatives[index - 1], -size, out=gap)
-                system.correct(Corrector(size, times[index], [gap, shifted], _EULER), state)
-                np.subtract(state, levels[index], out=shift)
-                levels[index], change = state, np.maximum(change, system.norms.peaks(shift))
+            levels, change = self._sweep(levels, times, sizes, slopes)
             # The k-th difference is of the size of the run's own error.
-            settled = _SETTLED * system.norms.peaks(np.tensordot(highest_difference, levels, 1))
-            rounding = ROUNDING * system.scales(sizes[0], times[-1], state, settled)
+            weights = [1, *np.zeros(self.order)] - highest_difference
+            settled = _SETTLED * system.norms.distances([weights], levels, levels[0])[0]
+            rounding = ROUNDING * system.scales(sizes[0], times[-1], levels[-1], settled)
             if (change <= settled + rounding).all():
                 break
         for level, size in zip(levels[1:], sizes, strict=True):
-            history.push(level, size)
+            history.adopt(level, size)
+
+    def _sweep(
+        self, old: list[np.ndarray], times: list[float], sizes: list[float], slopes: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """The new levels, and the most that each field has changed.
+
+        Each guess is the old level, shifted as the one before has been. The gap takes the old
+        polynomial's slope out of the step.
+        """
+        new, change, units = old[:1], np.zeros(len(old[0])), np.eye(len(old) + 1)
+        for index, size in enumerate(sizes, start=1):
+            guess = units[index] - units[index - 1] + units[-1]
+            weights = np.array([[*-size * slopes[index - 1], 0], guess, guess])
+            # This sets the peak of a run's memory, so the last level takes the place of an old one.
+            is_last = index == len(sizes) and old[1] is not old[0]
+            state = old[1] if is_last else np.empty_like(old[0])
+            self.system.correct(Corrector(size, times[index], [*old, new[-1]], weights), state)
+            change = np.maximum(change, self.system.norms.distances([[1]], [old[index]], state)[0])
+            new.append(state)
+        return new, change
