@@ -1,5 +1,7 @@
 """The kinetics of `model/formula_kinetics.py`, compiled into one pass over the levels."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from .pointwise import Pointwise
 
 
 class CompiledKinetics(FormulaKinetics):
+    _measured: tuple[np.ndarray, np.ndarray] | None = None
+
     def __init__(self, compiler: Compiler, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._compiler = compiler
@@ -23,6 +27,18 @@ class CompiledKinetics(FormulaKinetics):
 
     def _function(self, routine: Routine) -> Function:
         return Pointwise(self._compiler, routine).given(self._parameters)
+
+    @contextmanager
+    def measuring(self, scales: np.ndarray) -> Iterator[np.ndarray]:
+        """Meanwhile `correct` fills this (2, nodes) array, which spares a pass over the states.
+
+        It gets the largest of the ODEs' scaled distances from their guesses, and from e.
+        """
+        self._measured = scales, np.empty((2, self.gap.shape[1]))
+        try:
+            yield self._measured[1]
+        finally:
+            self._measured = None
 
     def correct(self, corrector: Corrector, state: np.ndarray) -> None:
         c, t, levels, weights, order, length = corrector
@@ -32,6 +48,9 @@ class CompiledKinetics(FormulaKinetics):
         step.needed = count if self.needs_errors or length is None else min(count, order)
         step.state, step.gap, step.mass_scale = map(pointer, (state, self.gap, self.mass_scale))
         step.coefficients, step.errors = pointer(self._coefficients), pointer(self.errors)
+        if self._measured:
+            step.scales, step.roughness = map(pointer, self._measured)
+            step.needed = count
         if self.jumps or self.needs_extrapolated:
             step.extrapolated = pointer(self.extrapolated)
         if self.jumps and length:

@@ -45,14 +45,13 @@ class CompiledNorms(Norms):
         self,
         levels: Levels,
         weights: np.ndarray,
-        allowed: np.ndarray,
+        scales: np.ndarray,
         allowance: JumpAllowance | None,
         nodes: np.ndarray | None,
     ) -> np.ndarray:
-        """Two sums of the levels at each node, over what is `allowed`, in the worst field."""
+        """Two sums of the levels at each node, times the `scales`, in the worst field."""
         fields, size = levels[0].shape
         out = np.empty((2, size if nodes is None else len(nodes)), np.float32)
-        scales = np.divide(1, allowed, out=np.zeros(fields), where=allowed > 0)
         arrays = nodes, list(map(pointer, levels)), weights, scales, out
         self._library.roughness(
             fields, len(levels), size, out.shape[1], *arrays, *allowance or _NONE

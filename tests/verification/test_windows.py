@@ -45,8 +45,9 @@ def windows_of(folder):
 def with_and_without(case, changes, monkeypatch):
     """The second run is the plain solver's, with a far tighter tolerance."""
     monkeypatch.setattr(driver, "_FEWEST_UNKNOWNS", 0)
-    windowed = fhn.run(fhn.load_case(case, changes | {"output.pictures": False}), "windowed")
-    tight = changes | {"output.pictures": False, "time.tolerance": 2e-5, "solver.backend": "forms"}
+    changes = changes | {"output.pictures": False, "verify": False}
+    windowed = fhn.run(fhn.load_case(case, changes), "windowed")
+    tight = changes | {"time.tolerance": 2e-5, "solver.backend": "forms"}
     whole = fhn.run(fhn.load_case(case, tight), "whole")
     assert windows_of(whole.folder) is None
     return windowed.folder, whole.folder
@@ -97,6 +98,41 @@ def test_windows_of_simplices_are_as_accurate(corner, cells, space, monkeypatch)
     windowed, whole = with_and_without(case, {"output.probes": probes}, monkeypatch)
     assert windows_of(windowed)["short_steps"] > 50
     assert_same_beats(windowed, whole, 3e-3)
+
+
+WAVY = "0.002*(1 + sin(t/3 + x/4))"
+DRIVEN = {
+    "value": {"boundary": [{"where": "x > 59.99", "value": {"u": "0.05*sin(t/5)^2"}}]},
+    "robin": {"boundary": [{"where": "y < 0.001", "robin": {"u": 0.02}}]},
+    "flux": {"boundary": [{"where": "y < 0.001 and x < 12.3", "flux": {"u": "0.002*sin(t/3)^2"}}]},
+    "source": {"fields.u.source": WAVY},
+    "quadrature": {"space.reaction": "quadrature"},
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", DRIVEN)
+def test_windows_take_boundary_conditions_and_changing_sources(kind, monkeypatch):
+    changes = {"mesh.box": [[40 * (kind == "value"), 0], [20 + 40 * (kind == "value"), 0.4]]}
+    if kind == "value":  # The front runs into the fixed end.
+        changes |= {"stimulus": [STRIP["stimulus"][0] | {"where": "x < 42"}], "time.end": 50}
+        changes |= {"output.probes": [[50, 0.1], [59.5, 0.2]]}
+    changes |= {"mesh.cells": [60, 1], "space.degree": 3} | DRIVEN[kind]
+    windowed, whole = with_and_without(STRIP, changes, monkeypatch)
+    assert windows_of(windowed)["short_steps"] > 50
+    assert_same_beats(windowed, whole, 3e-3)
+    last, true = (read_table(folder / "probes.csv")["u"][-2:] for folder in (windowed, whole))
+    assert last == pytest.approx(true, abs=3e-3)
+
+
+def test_a_cell_models_wave_is_as_accurate_as_asked(monkeypatch):
+    changes = {"model.kinetics": "ten-tusscher", "fields.u.diffusion": 0.1, "accuracy": 1e-2}
+    changes |= {"stimulus": [{"where": "x < 1", "duration": 1, "amplitude": 80}], "time.end": 16}
+    changes |= {"mesh.box": [[0], [12]], "mesh.cells": 30, "output.probes": [[3], [8]]}
+    changes |= {"output.activation": 0, "space.collocation": "lobatto"}
+    windowed, whole = with_and_without(CABLE, changes, monkeypatch)
+    assert windows_of(windowed)["mean_share"] < 0.45
+    assert_same_beats(windowed, whole, 1.5e-2)
 
 
 def test_a_late_stimulus_in_quiet_tissue_starts_its_wave(monkeypatch):
@@ -183,7 +219,12 @@ def test_a_restart_in_a_window_goes_on_exactly(stop, small_meshes_too, monkeypat
 @pytest.mark.mpi
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("ranks", "changes"), [(2, {}), (3, {"space.degree": 1, "mesh.refine": 1})]
+    ("ranks", "changes"),
+    [
+        (2, {}),
+        (2, {"boundary": '[{ where = "y < 0.001", robin = {u = 0.02}, flux = {u = "t/1e4"} }]'}),
+        (3, {"space.degree": 1, "mesh.refine": 1}),
+    ],
 )
 def test_ranks_agree_to_the_tolerance(ranks, changes):
     path = write_case(STRIP)

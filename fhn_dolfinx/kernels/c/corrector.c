@@ -134,6 +134,14 @@ INLINE void store(const struct step *s, long p, long left, const lanes *in, cons
       errors[i] = (mask)choose(error > errors[i], error, errors[i]);
     }
   }
+  if (s->roughness) EACH(k, 2) {
+    mask most = {0};
+    EACH(i, FIELDS) if (!in_block[i]) {
+      const mask distance = (mask)absolute(s->scales[i] * (out[i] - in[k ? i : GUESS + i]));
+      most = (mask)choose(distance > most, distance, most);
+    }
+    store_lanes(s->roughness + k * s->size + p, left, (lanes)most);
+  }
   if (s->extrapolated) EACH(i, FIELDS) store_lanes(s->extrapolated + i * s->size + p, left, in[i]);
 }
 

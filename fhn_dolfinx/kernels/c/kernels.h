@@ -51,6 +51,8 @@ struct step {
   double *gap, *mass_scale;       /* written for the fields of the block system */
   double *extrapolated;           /* written unless it is null */
   double *errors;                 /* of each ODE: the most that the guess missed */
+  const double *scales;           /* of each field in the next */
+  double *roughness;              /* unless it is null, [2][node]: an ODE's most from its guess, and from e */
   /* For kinetics with jumps. They are left where they fall if `previous` is null. */
   const double *previous;         /* the last step's extrapolation */
   double *kinks, length, fading;

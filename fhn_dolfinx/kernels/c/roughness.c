@@ -39,7 +39,7 @@ void roughness(long fields, long count, long size, long measured, const long *no
   for (long start = 0; start < measured; start += CHUNK) {
     const long length = measured - start < CHUNK ? measured - start : CHUNK;
     long high[CHUNK] = {0}, low[CHUNK] = {0};
-    for (long f = 0; f < fields; f++) {
+    for (long f = 0; f < fields; f++) if (scales[f]) {
       MEASURE(2) MEASURE(3) MEASURE(4) MEASURE(5) MEASURE(6)
     }
     for (long k = 0; k < length; k++) { /* a NaN becomes large */

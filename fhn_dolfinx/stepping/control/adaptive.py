@@ -24,6 +24,7 @@ _SAFETY = 0.85  # at order 5 it aims at 0.85⁶, a third of the tolerance, so th
 _MOST_GROWTH, _MOST_SHRINKING = {1: 10.0, 2: 4.0, 3: 2.5, 4: 2.0, 5: 1.6}, 0.2
 _FIRST_SHRINKING = 1e-4  # a first step is a guess, and has no history to be spoilt
 _RUNGS = 8  # steps change by powers of 2^(1/8), so that rounding on other ranks does not count
+_SMALL_CHANGE = 2 ** (2 / _RUNGS)  # two rungs
 _FEWEST_STEPS = 8  # in a segment: enough to reach the highest order
 _FEWEST_BLIND_STEPS = 100  # in a run, if the fields decide when a formula in t switches on
 _SHORTEST = 1e-60  # of a segment: only at t = 0 does the rounding of the time allow less
@@ -86,7 +87,7 @@ class AdaptiveSteps(Controller):
     ) -> Step:
         """The next one that is accepted. On a restricted system, looks at F′ are put off.
 
-        While a step of its size fits in before `held_until`, only a failure changes that size.
+        While a step of its size fits in before `held_until`, a small change of that size waits.
         """
         own, norm, remaining = self.state, self.norm, end - t
         is_whole = system is self._scheme.system
@@ -116,8 +117,9 @@ class AdaptiveSteps(Controller):
                 self._review(history[0], t, size)  # near a blow-up, no step is held
         norm.accept(size)
         own.held, own.unreviewed = own.held + 1, own.unreviewed + 1
-        is_free = held_until - arrival < size * (1 - SLACK)
-        if is_free and own.held > order and remaining >= 2 * own.size:
+        is_near = 1 / _SMALL_CHANGE < _step_factor(error, order) < _SMALL_CHANGE
+        waits = is_near and held_until - arrival > size * (1 - SLACK)
+        if not waits and own.held > order and remaining >= 2 * own.size:
             self._propose(history, state, arrival, size, may_review=is_whole)
         history.push(state, size)
         system.kinetics.accept()

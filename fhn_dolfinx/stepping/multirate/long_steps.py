@@ -13,6 +13,7 @@ import numpy as np
 
 from ...errors import BlowUpError
 from ...kernels.batches import Batches
+from ...kernels.kinetics import CompiledKinetics
 from ...kernels.neighbourhoods import TOUCHING, Neighbourhoods
 from ...kernels.norms import CompiledNorms
 from ...space.window import Window
@@ -39,6 +40,12 @@ _LEAST_GAIN = 0.15  # see `ErrorNorm.gain`. With less, a rough node would fail i
 _FIRST_PACE, _LEAST_PACE, _MOST_PACE, _EASING = 0.3, 0.03, 1.5, 0.9
 # A long step's solve spreads an error by this times √(γτ). A window overlaps by that, or one cell.
 _OVERLAP = 0.7
+_LARGE = 1e30  # It stands for an error that is NaN or beyond single precision.
+
+
+def _error_share(history: History, order: int) -> float:
+    """The newest level's error, over its distance from its guess (Milne's device)."""
+    return history.offsets[1] / history.offsets[: order + 2][-1]
 
 
 @dataclass
@@ -82,7 +89,8 @@ class LongSteps:
         self._note_review(norm.gain(size), norm.longest_step(self.order), 0.0)
 
     def start(self, history: History) -> None:
-        self.differences = self._roughness(history, min(self.order, len(history) - 1))[1]
+        order = min(self.order, len(history) - 1)
+        self.differences = self._roughness(history, order, self._scales())[1]
         self.state.offsets = history.offsets[1 : self.order + 1]
 
     def take(
@@ -98,13 +106,31 @@ class LongSteps:
             return None
         core = self._core(history, rough, size)
         step = Step(end if size == end - t else t + size, size, order, history.preview(size))
-        with self._system.restricted(None, np.flatnonzero(core), {}) as outside:
-            try:
-                self._scheme.step(outside, history, step.t, size, order)
-            except BlowUpError:
-                return None
-        window = self._window(step, core)
+        try:
+            errors, self.differences = self._solve(history, step, core)
+        except BlowUpError:
+            return None
+        window = self._window(step, core, errors)
         return (step, window) if self.share(window.owned) <= _LARGEST_SHARE else None
+
+    def _solve(self, history: History, step: Step, core: np.ndarray) -> np.ndarray:
+        """Returns the step's `_roughness`. The kinetics measure the ODEs, unless those jump."""
+        system, scales, kinetics = self._system, self._scales(), self._system.kinetics
+        assert isinstance(kinetics, CompiledKinetics)
+        in_kinetics = [not (unknown.in_block or kinetics.jumps) for unknown in system.unknowns]
+        with (
+            system.restricted(None, np.flatnonzero(core), {}) as outside,
+            kinetics.measuring(scales * in_kinetics) as of_odes,
+        ):
+            self._scheme.step(outside, history, step.t, step.size, step.order)
+        of_odes[0] *= _error_share(step.history, step.order)
+        others = self._roughness(step.history, step.order, scales * np.logical_not(in_kinetics))
+        return np.maximum(others, np.fmin(of_odes, _LARGE), out=others)
+
+    def _scales(self) -> np.ndarray:
+        """Quiet tissue gets half the error: it moves slowly, so its foci go further off time."""
+        allowed = np.array(self.state.allowed) / 2
+        return np.divide(1, allowed, out=np.zeros(len(allowed)), where=allowed > 0)
 
     def _size(self, t: float, remaining: float) -> float | None:
         own, short, solver = self.state, self._control.state.size, self._system.solver
@@ -139,9 +165,8 @@ class LongSteps:
             ahead |= np.abs(new - middle) * ((second - first) / first) > 2 * np.abs(middle - old)
         return ahead
 
-    def _window(self, step: Step, core: np.ndarray) -> Window:
+    def _window(self, step: Step, core: np.ndarray, errors: np.ndarray) -> Window:
         """It covers all that the step cannot vouch for."""
-        errors, self.differences = self._roughness(step.history, step.order)
         errors = np.maximum(errors, min(self.state.gain, 1) * self.differences)
         spread = math.sqrt(step.size * self._system.diffusion_rates[0])
         overlap = max(_OVERLAP * spread, TOUCHING)
@@ -154,24 +179,23 @@ class LongSteps:
         return self.neighbourhoods.window(self.neighbourhoods.cells_around(reaches))
 
     def _roughness(
-        self, history: History, order: int, nodes: np.ndarray | None = None
+        self, history: History, order: int, scales: np.ndarray, nodes: np.ndarray | None = None
     ) -> np.ndarray:
         """The error of the step to the newest level; and its difference of that order."""
         count, norms = min(order + 2, len(history)), self._system.norms
         weights = np.zeros((2, count))
         for row, levels in zip(weights, (count - 1, order), strict=True):
             row[: levels + 1] = -1, *value_weights(history.offsets[1 : levels + 1], 0.0)
-        weights[0] *= history.offsets[1] / history.offsets[count - 1]
-        # Quiet tissue moves slowly, so the same error puts a focus further off time. It gets half.
-        allowed = np.array(self.state.allowed) / 2
+        weights[0] *= _error_share(history, order)
         allowance = self._control.norm.allowance() if nodes is None else None
         assert isinstance(norms, CompiledNorms)
-        return norms.roughness(history.newest(count), weights, allowed, allowance, nodes)
+        return norms.roughness(history.newest(count), weights, scales, allowance, nodes)
 
     def conclude(self, step: Step, window: Window, *, cut_at: float | None) -> None:
         """The window has joined the step, after this share of it if a front came near its rim."""
         own, short, history = self.state, self._control.state.size, step.history
-        self.differences[window.nodes] = self._roughness(history, step.order, window.nodes)[1]
+        roughness = self._roughness(history, step.order, self._scales(), window.nodes)
+        self.differences[window.nodes] = roughness[1]
         pace = own.pace * (min(1 / (_EASING * cut_at), 2) if cut_at else _EASING)
         own.pace = min(max(pace, _LEAST_PACE), _MOST_PACE)
         ratio = _BALANCE / max(self.share(window.owned), _BALANCE / _MOST_RATIO)
