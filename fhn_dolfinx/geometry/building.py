@@ -22,6 +22,7 @@ from .cutting import cut_box
 from .domain import Domain, distribute
 from .level_sets import LevelSet
 from .loading import load
+from .orientation import orient_surface
 from .periodic import join_faces
 from .readers import reads_in_parallel
 from .refinement import refined
@@ -152,8 +153,6 @@ def _from_files(
         if (dimension, mesh.ambient_dimension) == (2, 3):
             if reading.size > 1:
                 raise NeedsWholeMesh
-            from .orientation import orient_surface  # SciPy's graphs are slow to load
-
             orient_surface(mesh)
         _check_arrays(mesh, data)
         mesh.sources.likely_fibres = fibres.candidates(mesh, reading)

@@ -53,7 +53,7 @@ class Domain:
         self.global_cells: int = topology.index_map(self.dimension).size_global
         self.element = self.mesh.ufl_domain().ufl_coordinate_element().basix_element
         self._nodes = geometry.dofmaps[0]
-        self._coordinates = geometry.x + self.offset
+        self._coordinates = np.add(geometry.x, self.offset, order="F")
         self.local_cells = len(self._nodes)
         self.centre = shapes.vertices(self.shape).mean(axis=0, keepdims=True)
         axes = self._coordinates.T
@@ -115,14 +115,15 @@ class Domain:
         if self.shape in shapes.SIMPLICES and self.element.degree == 1:
             return True
         nodes = self.node_coordinates()
-        flat = self.points(self.centre) + np.einsum(
-            "cxa,na->cnx", self.jacobians(self.centre)[:, 0], self.element.points - self.centre
-        )
+        tangents = shapes.basis_gradients(self.element, self.centre)[:, 0]
+        weights = shapes.basis(self.element, self.centre)
+        flat = shapes.mapped(weights + (self.element.points - self.centre) @ tangents, nodes)
         bend = np.abs(flat - nodes).max(axis=(1, 2), initial=0)
         return largest(self.comm, bend / self.diameters(), 0) < 1e-12
 
     def node_coordinates(self, cells: Cells = ALL) -> np.ndarray:
-        return self._coordinates.take(self._nodes[cells], axis=0)
+        """(cells, nodes, 3), laid out in memory as `shapes.combined` says."""
+        return self._coordinates.T.take(self._nodes[cells].T, axis=1).T
 
     def midpoints(self) -> np.ndarray:
         """The mean of each cell's vertices."""
@@ -141,10 +142,7 @@ class Domain:
 
     def points(self, reference: np.ndarray, cells: Cells = ALL) -> np.ndarray:
         """Reference points mapped into each cell: (cells, points, 3)."""
-        nodes = self.node_coordinates(cells)
-        # Relative to one node, so that a coordinate that all nodes share stays exact.
-        points = shapes.basis(self.element, reference) @ (nodes - nodes[:, :1])
-        points += nodes[:, :1]
+        points = shapes.mapped(shapes.basis(self.element, reference), self.node_coordinates(cells))
         if self.element.degree == 1:  # rounding must not take sqrt(x) below 0
             for axis, (low, high) in enumerate(self.bounding_box.T):
                 np.clip(points[..., axis], low, high, out=points[..., axis])
@@ -156,8 +154,7 @@ class Domain:
 
     def jacobians_of(self, nodes: np.ndarray, reference: np.ndarray) -> np.ndarray:
         """The same for any cells of this kind, given by their nodes."""
-        gradients = shapes.basis_gradients(self.element, reference)
-        return np.tensordot(nodes - nodes[:, :1], gradients, axes=(1, 2)).transpose(0, 3, 1, 2)
+        return shapes.mapped_gradients(shapes.basis_gradients(self.element, reference), nodes)
 
     def map_pairs(self, reference: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Position and Jacobian of point i in cell i."""
@@ -235,7 +232,7 @@ class Domain:
 
 def _midpoints(points: np.ndarray, cells: np.ndarray, shape: str) -> np.ndarray:
     corners = cells.T[: len(shapes.vertices(shape))]
-    return np.add.reduce([points.take(corner, axis=0) for corner in corners]) / len(corners)
+    return np.array([sum(map(x.take, corners)) / len(corners) for x in points.T.copy()]).T
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> list[np.ndarray]:

@@ -52,6 +52,29 @@ def basis_gradients(element: basix.finite_element.FiniteElement, points: np.ndar
     return element.tabulate(1, np.ascontiguousarray(points))[1:, :, :, 0]
 
 
+def combined(weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """From (cells, nodes, axes) to (cells, rows of weights, axes), relative to the first node.
+
+    In memory the cells come last, so that NumPy's inner loops are long and not three long.
+    """
+    relative = np.subtract(nodes.T[:, 1:], nodes.T[:, :1], order="C")
+    return (weights[:, 1:] @ relative).T
+
+
+def mapped(weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Points with these weights on the nodes. A coordinate that all nodes share stays exact."""
+    points = combined(weights, nodes)
+    points += nodes[:, :1]
+    return points
+
+
+def mapped_gradients(gradients: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Jacobians (cells, points, 3, reference axes), from `basis_gradients`."""
+    count, points, functions = gradients.shape
+    columns = combined(gradients.reshape(count * points, functions), nodes).T
+    return columns.reshape(len(columns), count, points, len(nodes)).transpose(3, 2, 0, 1)
+
+
 def degree_of(shape: str, node_count: int) -> int:
     dimension = DIMENSION[shape]
     for degree in range(1, 9):

@@ -17,7 +17,7 @@ from ..parallel import collectively, largest
 from ..space.collocation import Rule, gauss
 from ..space.diffusivity import Diffusivity
 from ..space.discretisation import Discretisation
-from ..space.subdivision import Subdivision, mapped
+from ..space.subdivision import Subdivision
 
 # By the dimension. At a distance of so many radii, Gauss's rule errs by 1e-9, 1e-6 and 1e-4.
 # The pieces of a line need the most digits, since their large parts cancel.
@@ -101,14 +101,14 @@ class Leads:
             if self._diffusivity.is_cellwise:
                 diffusion = self._diffusion(domain.centre, owners)
             else:
-                points = mapped(self._geometry, reference)
+                points = shapes.mapped(self._geometry, reference)
                 diffusion = np.empty((*points.shape[:2], 3, 3))
                 for cell in np.unique(owners):
                     own = points[owners == cell].reshape(-1, domain.dimension)
                     tensors = self._diffusion(own, np.array([cell]))
                     diffusion[owners == cell] = tensors.reshape(-1, *diffusion.shape[1:])
             pull = np.moveaxis(_pull(self._jacobians(nodes), diffusion), (2, 3), (0, 1))
-            positions = np.moveaxis(mapped(self._geometry, nodes), -1, 0).copy()
+            positions = np.moveaxis(shapes.mapped(self._geometry, nodes), -1, 0).copy()
             return self._currents(pull, positions, electrode, lift)
 
         return self._in_pieces(integrals, electrode, lift, cells)
@@ -171,7 +171,7 @@ class Leads:
         dofs, free = space.dofs[cells], np.flatnonzero(is_free)
 
         def integrals(_: np.ndarray, nodes: np.ndarray, __: np.ndarray) -> np.ndarray:
-            squares = _squares(np.moveaxis(mapped(self._geometry, nodes), -1, 0), electrode)
+            squares = _squares(np.moveaxis(shapes.mapped(self._geometry, nodes), -1, 0), electrode)
             weights = self._rule.weights * measures(self._jacobians(nodes))
             return weights / np.sqrt(squares + lift**2) @ self._basis
 

@@ -16,7 +16,6 @@ from ..geometry.places import parts_of
 from ..parallel import collectively, largest
 from .collocation import gauss
 from .patches import boxes_around, values_at, with_bulges
-from .subdivision import mapped
 from .supports import Masks, facet_nodes
 from .tissue import Tissue
 
@@ -97,7 +96,7 @@ def _by_vertices(
         return np.fmax.reduce(np.abs(gaps(points) - gaps(centres)), axis=1)
 
     with np.errstate(all="ignore"):
-        along = change(np.concatenate([corners, mapped(basis, nodes)], axis=1))
+        along = change(np.concatenate([corners, shapes.mapped(basis, nodes)], axis=1))
         across = change(centres + radii[:, None, None] * np.r_[axes, -axes])
         # From each vertex, to where the comparison changes.
         distances = np.abs(gaps(corners)) * (radii / across)[:, None]

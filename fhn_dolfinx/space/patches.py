@@ -4,7 +4,6 @@ Interval arithmetic finds the cells in which something may hide between the poin
 into ever smaller pieces, and the data's moments are summed up from the pieces.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +17,7 @@ from ..geometry.domain import measures
 from ..parallel import collectively, largest
 from .collocation import Rule, gauss
 from .discretisation import Discretisation
-from .subdivision import Subdivision, mapped
+from .subdivision import Subdivision
 from .supports import Masks, Support, facet_nodes, on_cells
 from .tissue import Tissue
 
@@ -150,7 +149,7 @@ class Patches:
         self, own: Support, expression: sympy.Expr, rows: np.ndarray, nodes: np.ndarray, rule: Rule
     ) -> _Sums:
         inside = rule.points + _INSIDE * (self._middle.points - rule.points)
-        spots = Spots(mapped(shapes.basis(self._geometry, inside), nodes), own.cells[rows])
+        spots = Spots(shapes.mapped(shapes.basis(self._geometry, inside), nodes), own.cells[rows])
         masks = {symbol: mask[rows] for symbol, mask in own.masks.items()}
         values = values_at(self._tissue, expression, spots, masks)
         weighted = values * self._weights(nodes, rule)
@@ -161,8 +160,7 @@ class Patches:
     def _weights(self, nodes: np.ndarray, rule: Rule) -> np.ndarray:
         points = self._middle.points if self._space.domain.affine else rule.points
         gradients = shapes.basis_gradients(self._geometry, points)
-        jacobians = np.tensordot(nodes - nodes[:, :1], gradients, axes=(1, 2))
-        return rule.weights * measures(jacobians.transpose(0, 3, 1, 2))
+        return (rule.weights[:, None] * measures(shapes.mapped_gradients(gradients, nodes)).T).T
 
     def _bounds(
         self, own: Support, expression: sympy.Expr, rows: np.ndarray, nodes: np.ndarray
@@ -183,7 +181,7 @@ def with_bulges(geometry: Any, nodes: np.ndarray) -> np.ndarray:
     if geometry.degree == 1:
         return nodes
     lattice = shapes.equispaced(geometry.cell_type.name, 2 * geometry.degree).points
-    return mapped(shapes.basis(geometry, lattice), nodes)
+    return shapes.mapped(shapes.basis(geometry, lattice), nodes)
 
 
 def values_at(tissue: Tissue, expression: sympy.Expr, spots: Spots, masks: Masks) -> np.ndarray:
@@ -198,13 +196,13 @@ def boxes_around(
     tissue: Tissue, expression: sympy.Expr, pieces: Spots, masks: Masks, margin: float
 ) -> dict[sympy.Symbol, Any]:
     """The bounds of its symbols in each piece, less this share of the piece at its borders."""
-    nodes, data = pieces.positions.swapaxes(0, 1), tissue.data
-    low, high = (functools.reduce(f, nodes) for f in (np.minimum, np.maximum))
+    nodes, data = np.ascontiguousarray(pieces.positions.T), tissue.data
+    low, high = nodes.min(axis=1), nodes.max(axis=1)
     low, high = low + margin * (high - low), high - margin * (high - low)
     known = {symbol: mask[pieces.cells] for symbol, mask in tissue.cell_masks.items()} | {**masks}
     boxes: dict[sympy.Symbol, Any] = {symbol: (1.0 * mask,) * 2 for symbol, mask in known.items()}
     boxes |= {symbol: data[symbol].bounds(pieces) for symbol in expression.free_symbols & {*data}}
-    return boxes | dict(zip(COORDINATES, zip(low.T, high.T, strict=True), strict=True))
+    return boxes | dict(zip(COORDINATES, zip(low, high, strict=True), strict=True))
 
 
 def ranges_of(

@@ -9,11 +9,6 @@ from ..geometry.refinement import children
 type Element = basix.finite_element.FiniteElement
 
 
-def mapped(weights: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """Points with these weights on the nodes. A coordinate that all nodes share stays exact."""
-    return nodes[..., :1, :] + weights @ (nodes - nodes[..., :1, :])
-
-
 class Subdivision:
     """A piece is given by its nodes, as a cell of the `geometry` is. So it is curved like that.
 
@@ -38,7 +33,10 @@ class Subdivision:
 
     def children(self, nodes: np.ndarray) -> np.ndarray:
         """Of an array (pieces, nodes, axes). Those of one piece follow each other."""
-        return mapped(self._from_parent, nodes[:, None]).reshape(-1, *nodes.shape[1:])
+        count, axes = nodes.shape[1:]
+        points = shapes.mapped(self._from_parent.reshape(-1, count), nodes).T
+        points = points.reshape(axes, self.family, count, len(nodes)).transpose(0, 2, 3, 1)
+        return points.reshape(axes, count, -1).T
 
     def joined(self, moments: np.ndarray) -> np.ndarray:
         """The parents' moments, from those of their children."""
