@@ -1,42 +1,37 @@
 """When values cross a threshold, from the scheme's own polynomial."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from ..model.kinetics import HIGHEST_ORDER
 from ..stepping.step import ALL, Nodes, Step
 from .diastole import Diastole
 
 _SAMPLES = np.linspace(-1, 0, 17)  # of a step, back from its end
+_POWERS = np.arange(HIGHEST_ORDER, -1, -1)
+# Crossings are timed so many at once, since the few of one step would pay mostly for NumPy's calls.
+_AT_ONCE = 5000
 
 type Levels = Callable[
     [np.ndarray], np.ndarray
 ]  # from places, to their values at the step's levels
 
 
-@functools.lru_cache(maxsize=8)
-def _tables(nodes: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """From levels to the coefficients of their polynomial, and to its values at the samples."""
-    to_coefficients = np.linalg.inv(np.vander(nodes))
-    return to_coefficients, np.vander(_SAMPLES, len(nodes)) @ to_coefficients
-
-
-def _crossing_times(step: Step, levels: np.ndarray, rising: np.ndarray) -> np.ndarray:
-    """The zero within the step of each column's polynomial: bracketed, then by Newton's method."""
-    to_coefficients, to_samples = _tables(tuple(offset / step.size for offset in step.offsets))
-    crossed = ((to_samples[1:] @ levels) >= 0) == rising
+def _zeros(coefficients: np.ndarray, rising: np.ndarray) -> np.ndarray:
+    """That within [−1, 0] of each column's polynomial: bracketed, then by Newton's method."""
+    crossed = (_SAMPLES[1:, None] ** _POWERS @ coefficients >= 0) == rising
     crossed[-1] = True
     low = _SAMPLES[crossed.argmax(axis=0)]
     high = low + _SAMPLES[1] - _SAMPLES[0]
-    coefficients, s = to_coefficients @ levels, (low + high) / 2
+    s = (low + high) / 2
     for _ in range(3):
         value, slope = coefficients[0], np.zeros_like(s)
         for coefficient in coefficients[1:]:
             value, slope = value * s + coefficient, slope * s + value
         s = np.minimum(np.maximum(s - value / np.where(slope == 0, np.inf, slope), low), high)
-    return step.t + s * step.size
+    return s
 
 
 def _places(among: Nodes, chosen: np.ndarray) -> np.ndarray:
@@ -54,8 +49,10 @@ class Beats:
     ) -> None:
         self._threshold = threshold
         self._above = values >= threshold
-        self.times = np.empty((0, 2, len(values))) if times is None else times
-        self._counts = np.isfinite(self.times[:, 0]).sum(axis=0)
+        self._times = np.empty((0, 2, len(values))) if times is None else times
+        self._counts = np.isfinite(self._times[:, 0]).sum(axis=0)
+        self._untimed: list[tuple[np.ndarray, ...]] = []
+        self._waiting = 0  # crossings in that list
         #: Further rows over the places, which a restart needs.
         self.memory = np.empty((0, len(values)))
 
@@ -65,18 +62,42 @@ class Beats:
         crossed = np.flatnonzero(above != self._above[among])
         if len(crossed):
             places, rising = _places(among, crossed), above[crossed]
-            times = _crossing_times(step, levels(crossed) - self._threshold, rising)
             self._above[places] = rising
-            self._counts[places] += rising
-            beats = self._counts[places] - 1
-            self.extend(beats.max() + 1)
-            begun = beats >= 0
-            self.times[beats[begun], 1 - rising[begun], places[begun]] = times[begun]
+            self._note(step, places, rising, levels(crossed) - self._threshold)
+
+    def _note(
+        self, step: Step, places: np.ndarray, rising: np.ndarray, levels: np.ndarray | None
+    ) -> None:
+        """These `levels` cross 0 within the step. Without them, the time is forgotten."""
+        self._counts[places] += rising
+        rows = np.zeros((2 + len(_POWERS), len(places)))
+        rows[0], rows[1] = np.nan if levels is None else step.t, step.size
+        if levels is not None:
+            powers = (np.array(step.offsets)[:, None] / step.size) ** _POWERS[-len(levels) :]
+            rows[-len(levels) :] = np.linalg.inv(powers) @ levels
+        self._untimed.append((places, rising, self._counts[places] - 1, rows))
+        self._waiting += len(places)
+        if self._waiting > _AT_ONCE:
+            self._time_crossings()
+
+    def _time_crossings(self) -> None:
+        parts, self._untimed, self._waiting = zip(*self._untimed, strict=True), [], 0
+        places, rising, beats, rows = (np.concatenate(part, axis=-1) for part in parts)
+        times, begun = rows[0] + rows[1] * _zeros(rows[2:], rising), beats >= 0
+        self.extend(beats.max() + 1)
+        # Of several times for one entry, NumPy keeps the last.
+        self._times[beats[begun], 1 - rising[begun], places[begun]] = times[begun]
+
+    @property
+    def times(self) -> np.ndarray:
+        if self._untimed:
+            self._time_crossings()
+        return self._times
 
     def extend(self, beats: int) -> None:
-        if beats > len(self.times):
-            more = np.full((beats - len(self.times), *self.times.shape[1:]), np.nan)
-            self.times = np.concatenate([self.times, more])
+        if beats > len(self._times):
+            more = np.full((beats - len(self._times), *self._times.shape[1:]), np.nan)
+            self._times = np.concatenate([self._times, more])
 
 
 class Repolarising(Beats):
@@ -113,12 +134,8 @@ class Repolarising(Beats):
         is_excited[ending] = 0
 
         def note(chosen: np.ndarray, level: np.ndarray | float | None, *, rising: bool) -> None:
-            places, times = _places(among, chosen), np.array(np.nan)
-            if level is not None:
-                times = _crossing_times(step, levels(chosen) - level, np.array(rising))
-            self._counts[places] += rising
-            self.extend(self._counts[places].max())
-            self.times[self._counts[places] - 1, 1 - rising, places] = times
+            own = None if level is None else levels(chosen) - level
+            self._note(step, _places(among, chosen), np.full(len(chosen), rising), own)
 
         if len(begun := np.flatnonzero(above & ~self._above[among] & (is_excited == 0))):
             note(begun, threshold, rising=True)

@@ -106,4 +106,4 @@ class Fields(Sampler):
         return {"frames": len(self._series.times), "checksums": self._series.save()}
 
     def flush(self) -> None:
-        self._series.check_undisturbed()
+        self._series.publish()

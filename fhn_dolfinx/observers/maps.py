@@ -51,6 +51,7 @@ class Maps(Observer):
             rise, fall = frame = np.full((2, space.size), np.nan)
             frame[:, node] = times[beat, :, node].T
             series.append(wave, [rise, fall, fall - rise, self._velocity(rise)])
+        series.publish()
         return {}, {"times": beats.times} | ({"more": beats.memory} if len(beats.memory) else {})
 
     def _velocity(self, activation: np.ndarray) -> np.ndarray:
@@ -58,16 +59,15 @@ class Maps(Observer):
         space, domain = self._space, self._space.domain
         nodes = space.element.points
         gradients = shapes.basis_gradients(space.element, nodes)
-        slowness = np.empty((domain.owned_cells, len(nodes)))
+        total, count = np.zeros((2, space.size))
         for cells in domain.chunks(len(nodes)):
-            inverse = inverses(domain.jacobians(domain.centre if domain.affine else nodes, cells))
-            times = activation.take(space.dofs[cells])
-            slopes = np.tensordot(times - times[:, :1], gradients, (1, 2))  # (cells, axes, nodes)
-            parts = (
-                sum(slopes[:, a] * inverse[..., a, x] for a in range(domain.dimension))
-                for x in range(3)
-            )
-            slowness[cells] = np.sqrt(sum(part * part for part in parts))
-        known = np.isfinite(slowness)
-        total, count = space.summed(np.where(known, slowness, 0)), space.summed(known)
+            dofs = space.dofs[cells].T.astype(np.intp, order="C")
+            inverse = inverses(domain.jacobians(domain.centre if domain.affine else nodes, cells)).T
+            times = activation.take(dofs)
+            slopes = gradients @ (times - times[:1])  # (axes, nodes, cells)
+            slowness = np.sqrt(sum(sum(map(np.multiply, slopes, row)) ** 2 for row in inverse))
+            known = np.isfinite(slowness)
+            np.add.at(total, dofs[known], slowness[known])
+            np.add.at(count, dofs[known], 1.0)
+        total, count = space.halo.combine(total), space.halo.combine(count)
         return np.divide(count, total, out=np.full(space.size, np.nan), where=total > 0)

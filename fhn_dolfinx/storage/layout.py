@@ -15,18 +15,25 @@ class Ordering:
     """Rows of all ranks, sorted by keys below `bound`. This rank holds those from `start` on."""
 
     def __init__(self, comm: MPI.Comm, keys: np.ndarray, bound: int) -> None:
+        #: This rank's rows, in the order of their keys. What arrives then only has to be merged.
+        self.rows = np.argsort(keys)
+        keys = keys[self.rows]
         self._route = Route(comm, keys // (bound // comm.size + 1))
-        self._order = np.argsort(self._route.send(keys))
-        self.count = len(self._order)
+        arrived = self._route.send(keys)
+        self._merged = np.argsort(arrived, kind="stable") if comm.size > 1 else slice(None)
+        self.count = len(arrived)
         self.start = sum(comm.allgather(self.count)[: comm.rank])
 
-    def to_slab(self, rows: np.ndarray) -> np.ndarray:
-        return self._route.send(rows).take(self._order, axis=0)
+    def to_slab(self, values: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """`rows` says where the `values` have those of `self.rows`, if in other places."""
+        own = values.take(self.rows if rows is None else rows, axis=0)
+        return self._route.send(own)[self._merged]
 
     def from_slab(self, slab: np.ndarray) -> np.ndarray:
-        arrived = np.empty_like(slab)
-        arrived[self._order] = slab
-        return self._route.reply(arrived)
+        arrived, values = np.empty_like(slab), np.empty(len(self.rows), slab.dtype)
+        arrived[self._merged] = slab
+        values[self.rows] = self._route.reply(arrived)
+        return values
 
 
 class Layout:
@@ -61,10 +68,14 @@ class Layout:
     def _halo(self) -> Halo:
         return Halo(self.space.comm, self._index_map)
 
+    @cached_property
+    def _own_rows(self) -> np.ndarray:
+        return self.space.public_nodes[self.nodes.rows].astype(np.intp)
+
     def node_slab(self, values: np.ndarray) -> np.ndarray:
         if self.space.domain.joined_faces:  # a copy of an owned node may be a ghost
             self.space.halo.update(values := values.copy())
-        return self.nodes.to_slab(values.take(self.space.public_nodes[: self._owned]))
+        return self.nodes.to_slab(values, self._own_rows)
 
     def node_values(self, slab: np.ndarray) -> np.ndarray:
         """The inverse of `node_slab`."""
@@ -83,5 +94,4 @@ class Layout:
     def connectivity(self, order: np.ndarray) -> np.ndarray:
         """The slab of the cells, with their nodes in this order."""
         numbers = self._public_values(self.nodes.start + np.arange(self.nodes.count))
-        owned = self.space.public_dofs[: self.space.domain.owned_cells]
-        return self.cells.to_slab(numbers[owned[:, order]])
+        return self.cells.to_slab(numbers.take(self.space.public_dofs.take(order, axis=1)))

@@ -96,10 +96,11 @@ class Series:
         self._places: dict[str, int] = {}
         self._checksums: dict[str, int] = {}  # of each large dataset
         self._size = 0  # of the file, once it has its name
+        self._published = 0  # frames
         self.times: list[float] = []
 
     def create(self) -> None:
-        """The file takes its name with its first frame."""
+        """The file takes its name when it is first published."""
         space, layout = self._space, self._layout
         order = np.argsort(node_order("vtk", space.domain.shape, space.element.dim))
         self._places = on_root(self._comm, lambda: self._lay_out(self._reference[order]))
@@ -159,7 +160,7 @@ class Series:
             self.create()
             on_root(self._comm, self._copy_frames)
         self._checksums = dict(checksums)
-        on_root(self._comm, self._publish)
+        self.publish()
 
     def _copy_frames(self) -> None:
         """With the points, which other ranks round otherwise: the checksums must still hold."""
@@ -180,7 +181,13 @@ class Series:
             if not self.times or key in self._checksums:  # Earlier releases stored none.
                 self._checksums[key] = (self._checksums.get(key, 0) + checksum) % 2**64
         self.times.append(t)
-        on_root(self._comm, self._publish)
+
+    def publish(self) -> None:
+        """Let readers see the frames so far. It takes longer than to write a small frame."""
+        self.check_undisturbed()
+        if self._published != len(self.times):
+            on_root(self._comm, self._publish)
+            self._published = len(self.times)
 
     def _publish(self) -> None:
         try:
@@ -205,11 +212,11 @@ class Series:
             steps.attrs.modify("NSteps", count)
 
     def check_undisturbed(self) -> None:
-        if self.times:
+        if self._published:
             on_root(self._comm, lambda: check_undisturbed(self._path, self._size))
 
     def save(self) -> dict[str, int]:
         """Returns the checksums, once the file is on the disk."""
-        self.check_undisturbed()
+        self.publish()
         on_root(self._comm, lambda: synchronise(self._path))
         return dict(self._checksums)
