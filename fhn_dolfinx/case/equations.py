@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from ..formulas.symbolic import (
     switches,
 )
 from ..model.definition import VOLTAGE
+from ..model.rates import Jacobian, Rates
 from .formula import Formula
 from .parameters import Definitions, Parameters, apply_scales, unfolded
 from .schema import Anisotropy, Case, Part, Place, owners
@@ -137,9 +139,19 @@ class Equations:
         rates = tuple(formula.expression for formula in self.reaction.values())
         return jacobian_of(rates, tuple(self.fields.values()))
 
+    @property
+    def rates(self) -> Rates:
+        return Rates(tuple(x.expression for x in self.reaction.values()), (*self.fields.values(),))
+
+    @cached_property
+    def slopes(self) -> Jacobian:
+        """The Jacobian for numbers alone, which is far quicker to make than that in symbols."""
+        return Jacobian(self.rates)
+
     def jacobians_at(self, values: Mapping[sympy.Symbol, Any]) -> np.ndarray:
         """(..., rates, fields), over the arrays of the values. They hold the fields too."""
-        slopes = {entry: evaluate(slope, values) for entry, slope in self.jacobian().items()}
+        entries = self.slopes.entries
+        slopes = dict(zip(entries, self.slopes.at(entries, values), strict=True))
         arrays = [*slopes.values(), *(values[field] for field in self.fields.values())]
         count, shape = len(self.fields), np.broadcast_shapes(*{*map(np.shape, arrays)})
         jacobians = np.zeros((*shape, count, count))

@@ -41,6 +41,10 @@ class Program:
         self._known: dict[sympy.Expr, Value] = {}
         self.zero, self.one = self.number(0.0), self.number(1.0)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """SymPy's expressions are slow to load, and `of` finds the same steps without them."""
+        return vars(self) | {"_known": {}}
+
     def _step(self, step: Step, stage: int) -> Value:
         if step not in self._made:
             self._made[step] = len(self.steps)

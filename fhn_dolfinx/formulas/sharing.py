@@ -18,15 +18,16 @@ class Shared(sympy.AtomicExpr):
     """SymPy takes it for an atom. Its own `xreplace`, `has` and `atoms` do not look inside."""
 
     is_commutative = True
+    name: str
     definition: sympy.Expr
     derivatives: dict[sympy.Symbol, sympy.Expr]
 
     def __new__(cls, definition: sympy.Expr) -> "Shared":
         # SymPy sorts sums by this, so it must be the same in every process.
-        digest = hashlib.sha256(_spelling(definition).encode()).hexdigest()[:32]
+        digest = hashlib.sha256(spelling(definition).encode()).hexdigest()[:32]
         if (self := _MADE.get(digest)) is None:
             self = _MADE[digest] = super().__new__(cls)
-            self.definition, self._digest = definition, digest
+            self.definition, self.name = definition, f"_{digest}"
             self._symbols, self.derivatives = frozenset(definition.free_symbols), {}
         return self
 
@@ -34,10 +35,10 @@ class Shared(sympy.AtomicExpr):
         return (self.definition,)
 
     def _hashable_content(self) -> tuple[str]:
-        return (self._digest,)
+        return (self.name,)
 
     def _sympystr(self, _: Any) -> str:
-        return f"_{self._digest}"
+        return self.name
 
     @property
     def free_symbols(self) -> set[sympy.Symbol]:
@@ -58,10 +59,15 @@ class Shared(sympy.AtomicExpr):
         return self._eval_derivative(symbol).diff(symbol, n - 1)
 
 
-def _spelling(expression: sympy.Expr) -> str:
+def spelling(expression: sympy.Expr) -> str:
+    """It differs for any two expressions. SymPy's own text is slow, and rounds the numbers."""
+    if isinstance(expression, Shared):
+        return expression.name
+    if expression.is_Symbol:
+        return str(expression.name)
     if expression.is_Atom:
         return repr(float(expression)) if expression.is_Float else str(expression)
-    return f"{type(expression).__name__}({','.join(map(_spelling, expression.args))})"
+    return f"{type(expression).__name__}({','.join(map(spelling, expression.args))})"
 
 
 def shared(expression: sympy.Expr) -> sympy.Expr:

@@ -8,6 +8,7 @@ import numpy as np
 from ..model import jumps
 from ..model.node_equations import NodeEquations, Role
 from ..model.rates import Parameters
+from ..process.cache import remembered
 from . import compiler, tables
 from .binding import ffi, kernel_source, pointer
 from .c_text import CFunctions, c_sizes, c_table
@@ -50,6 +51,10 @@ class _Text(NamedTuple):
 
 @functools.lru_cache(maxsize=8)  # the planner and the run mostly ask for the same
 def _text(equations: NodeEquations) -> _Text:
+    return remembered(lambda: _written(equations), "node", equations)
+
+
+def _written(equations: NodeEquations) -> _Text:
     rates, conditions, (program, inputs, outputs) = equations.routines()
     functions, count, voltage = CFunctions(program), len(equations.roles), equations.voltage
     columns = tables.columns_of(program, outputs) if voltage is not None else []

@@ -4,6 +4,7 @@ import functools
 from pathlib import Path
 
 from ..errors import InputError, located
+from ..process.cache import remembered, version_of
 from ..process.text import decode, read_bytes
 from .cellml import read_cellml
 from .definition import Definition
@@ -31,4 +32,5 @@ def read_model(path: Path, keys: Keys) -> Definition:
 
 @functools.lru_cache(maxsize=4)  # a case is loaded several times on its way to a run
 def _read(data: bytes, suffix: str, keys: Keys) -> Definition:
-    return kinetics_of(_READERS[suffix](data), keys)
+    given = data, suffix, keys, *map(version_of, ("myokit", "gotranx"))
+    return remembered(lambda: kinetics_of(_READERS[suffix](data), keys), "file", *given)

@@ -1,14 +1,17 @@
 """The rates f of the kinetics, and their derivatives, as straight-line programs."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
 from ..formulas.program import Program, Value
+from ..formulas.sharing import spelling
 from ..formulas.symbolic import T
+from ..process.cache import remembered
 
 type Function = Callable[[np.ndarray], np.ndarray]  # from (inputs, points) to (outputs, points)
 type Parameters = Mapping[sympy.Symbol, float]
@@ -60,10 +63,53 @@ class Rates:
     fields: tuple[sympy.Symbol, ...]
     coefficients: tuple[sympy.Symbol, ...] = ()
 
+    def __repr__(self) -> str:
+        """It is exact, so that the cache may go by it."""
+        return f"Rates({[list(map(spelling, part)) for part in vars(self).values()]})"
+
+    def symbols(self) -> set[sympy.Symbol]:
+        return set().union(*(expression.free_symbols for expression in self.expressions))
+
+    def used(self, parameters: Parameters) -> list[tuple[str, float]]:
+        """Those of the parameters on which the rates depend, by name."""
+        return sorted((x.name, float(parameters[x])) for x in self.symbols() & parameters.keys())
+
     def routine(self, voltage: sympy.Symbol | None = None) -> Routine:
         """Its inputs are the fields, then t, then the coefficients."""
-        symbols = (*self.fields, T, *self.coefficients)
-        used = set().union(*(expression.free_symbols for expression in self.expressions))
-        program = Program(used - {*symbols}, voltage)
-        inputs = list(map(program.input, symbols))
-        return Routine(program, inputs, list(map(program.of, self.expressions)))
+
+        def translated() -> Routine:
+            symbols = (*self.fields, T, *self.coefficients)
+            program = Program(self.symbols() - {*symbols}, voltage)
+            inputs = list(map(program.input, symbols))
+            return Routine(program, inputs, list(map(program.of, self.expressions)))
+
+        return remembered(translated, "routine", self, voltage)
+
+
+type Entry = tuple[int, int]  # a row and a column
+
+
+class Jacobian:
+    """F′ in NumPy. An entry is worked out when it is first needed."""
+
+    def __init__(self, rates: Rates) -> None:
+        self._routine = routine = rates.routine()
+        self._slope, self._fields = (
+            functools.cache(routine.slope),
+            routine.inputs[: len(rates.fields)],
+        )
+        #: Those that may be other than 0.
+        self.entries = [
+            (row, column)
+            for row, symbols in enumerate(rate.free_symbols for rate in rates.expressions)
+            for column, field in enumerate(rates.fields)
+            if field in symbols
+        ]
+
+    def at(self, entries: Iterable[Entry], values: Mapping[sympy.Symbol, Any]) -> list[np.ndarray]:
+        return self._routine.program.evaluate([self._slope(*entry) for entry in entries], values)
+
+    def depends_on_fields(self, entry: Entry) -> bool:
+        return not {*self._fields}.isdisjoint(
+            self._routine.program.needed_by([self._slope(*entry)])
+        )

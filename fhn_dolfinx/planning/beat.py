@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model.node_equations import Groups
+from ..process.cache import remembered
 from .cell import KICK_RTOL, Cell, Course, Stretch, Values, jacobian
 from .wave import Firing, measured
 
@@ -24,17 +25,24 @@ class Beat:
     firing: Firing | None
     scales: np.ndarray  # each state's peak; of the voltage, its range
     exchanges: np.ndarray  # a mask over pairs of states
+    drift: float  # the voltage's rate before any kick
 
 
 def beat_of(cell: Cell, values: Values, state: np.ndarray, step: float | None) -> Beat:
     """`step` is the longest that the case allows, if any."""
+    longest = min(step or _LONGEST_STEP, _LONGEST_STEP)
+    given = cell.identity(values), state.tolist(), longest
+    return remembered(lambda: _beat(cell, values, state, longest), "beat", *given)
+
+
+def _beat(cell: Cell, values: Values, state: np.ndarray, longest: float) -> Beat:
     fired, row = cell.kicked(values, state, _BEAT), cell.row
     course = fired[1] if fired else cell.course(values, state, [Stretch(0, _BEAT)], KICK_RTOL)
     scales = np.maximum(np.abs(course.states).max(axis=0), np.abs(state))
     scales[row] = np.ptp([state[row], *course.states[:, row]])
-    longest = min(step or _LONGEST_STEP, _LONGEST_STEP)
     exchanges = _exchanges(cell, values, course, np.where(scales > 0, scales, 1), longest)
-    return Beat(_firing(course, row, state) if fired else None, scales, exchanges)
+    drift = float(cell.rates(values)(0, state[:, None])[row, 0])
+    return Beat(_firing(course, row, state) if fired else None, scales, exchanges, drift)
 
 
 def _firing(course: Course, row: int, background: np.ndarray) -> Firing:

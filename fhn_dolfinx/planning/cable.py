@@ -82,6 +82,7 @@ class Cable:
         # Where nothing varies in space, the run compiles the same text.
         at_node = NodeEquations(Rates(rates, fields), roles, groups, equations.voltage)
         self._kernel = NodeKernel(compiler, at_node, values)
+        self._kinetics = repr((at_node, at_node.rates.used(values)))
         self.diffusion = diffusion
         #: Fields that do not diffuse, and keep their values.
         self.held = np.zeros(len(fields), bool)
@@ -89,6 +90,11 @@ class Cable:
         self.jumps = [bool(jumps) and not jumps.isdisjoint(switches(rate)) for rate in rates]
         self._diffuses = np.array([role.in_block for role in roles])
         self._library = compiler.kernel(kernel_source("cable.c"))
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """All that a run depends on but for its arguments, for the cache."""
+        return self._kinetics, self.diffusion.tolist(), self.held.tolist()
 
     def run(self, grid: Grid, state: np.ndarray, step: float, steps: int) -> np.ndarray:
         """All levels: (steps + 1, fields, nodes)."""

@@ -16,7 +16,6 @@ from ..errors import RunError
 from ..formulas.symbolic import T, evaluate
 from ..kernels.compiler import Compiler
 from ..kernels.pointwise import Pointwise
-from ..model.rates import Rates
 
 type Function = Callable[[float, np.ndarray], np.ndarray]  # of the time and the state
 type Values = Mapping[sympy.Symbol, float]  # of every parameter and coordinate
@@ -51,15 +50,23 @@ class Course(NamedTuple):
 
 class Cell:
     def __init__(self, case: Case, equations: Equations, compiler: Compiler) -> None:
-        expressions = tuple(formula.expression for formula in equations.reaction.values())
-        self._rates = Pointwise(
-            compiler, Rates(expressions, tuple(equations.fields.values())).routine()
-        )
+        self._compiler, self._formulas = compiler, equations.rates
         self._sizes = np.abs(equations.rest_guess())
         self.row = list(equations.fields).index(main_field(case))
-        with compiler.clock("setup"):
+
+    def identity(self, values: Values) -> tuple[object, ...]:
+        """All that its course depends on, for the cache."""
+        return self._formulas, self._formulas.used(values), self._sizes.tolist(), self.row
+
+    @functools.cached_property
+    def _rates(self) -> Pointwise:
+        return Pointwise(self._compiler, self._formulas.routine())
+
+    @functools.cached_property
+    def _solver(self) -> Any:
+        with self._compiler.clock("setup"):
             from scipy.integrate import LSODA  # It is slow to load.
-        self._solver = LSODA
+        return LSODA
 
     def rates(self, values: Values) -> Function:
         """The rates as a function of the time and of states with the shape (fields, cells)."""

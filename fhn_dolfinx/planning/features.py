@@ -101,8 +101,9 @@ def layer_widths(equations: Equations, survey: Survey, edges: list[Feature]) -> 
     known = survey.values | dict(zip(equations.fields.values(), states, strict=True))
     squares = np.full((len(survey.weights), 3), np.inf)
     for name, tensor in survey.diffusion.items():
-        slope = equations.reaction[name].expression.diff(equations.fields[name])
-        decays, along = -_evaluated([slope], known).T, np.einsum("cii->ci", tensor)
+        row = list(equations.fields).index(name)
+        [slope] = equations.slopes.at([(row, row)], known)
+        decays, along = -_finite(slope).reshape(-1, 1), np.einsum("cii->ci", tensor)
         own = np.divide(along, decays, out=np.where(along > 0, np.inf, 0), where=decays > 0)
         squares = np.minimum(squares, own)
     return np.sqrt(
@@ -122,9 +123,9 @@ def _finite(values: Any) -> np.ndarray:
 
 def is_linear(equations: Equations) -> bool:
     """With one diffusing field, such kinetics make neither a front nor a pattern."""
-    fields = set(equations.fields.values())
-    slopes = any(slope.free_symbols & fields for slope in equations.jacobian().values())
-    return not (slopes or equations.jumps()) and sum(map(equations.diffuses, equations.fields)) < 2
+    if equations.jumps() or sum(map(equations.diffuses, equations.fields)) > 1:
+        return False
+    return not any(map(equations.slopes.depends_on_fields, equations.slopes.entries))
 
 
 def _at_start(formula: Formula, survey: Survey) -> np.ndarray:
@@ -182,12 +183,12 @@ class _Medium:
 
     def _likeliest(self) -> list[str]:
         """The main field; then those that can excite themselves, with the thinnest first."""
-        slopes, fields = self._equations.jacobian(), {*self._equations.fields.values()}
+        slopes = self._equations.slopes
 
         def rank(name: str) -> tuple[bool, bool, float]:
             row = self._names.index(name)
-            slope = slopes.get((row, row), sympy.S.Zero)
-            only_decays = not slope.free_symbols & fields and evaluate(slope, self._values) <= 0
+            is_constant = not slopes.depends_on_fields((row, row))
+            only_decays = is_constant and slopes.at([(row, row)], self._values)[0] <= 0
             return name != main_field(self._case), bool(only_decays), self._cable.diffusion[row]
 
         conducting = [

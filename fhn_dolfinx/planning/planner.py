@@ -115,8 +115,7 @@ class Planner:
             start = np.array(equations.rest_guess(), float)
             step = case.time.step or case.time.max_step
             self._beats = [beat_of(self._cell, medium.values, start, step) for medium in media]
-            rates = (self._cell.rates(medium.values)(0, start[:, None]) for medium in media)
-            self._is_automatic = any(rate[self._cell.row, 0] > _RESTING_RATE for rate in rates)
+            self._is_automatic = any(beat.drift > _RESTING_RATE for beat in self._beats)
             self._groups = groups_of(
                 self._beats, [not equations.diffuses(n) for n in case.fields], self._cell.row
             )

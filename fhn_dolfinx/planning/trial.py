@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..process.cache import remembered
 from .cable import Grid
 from .modes import SPACINGS, share_on_line, steepness
 from .resolution import error_at
@@ -39,7 +40,10 @@ class Trial:
         self.has_jump = wave.cable.jumps[wave.row]
         degree = 2 if self.has_jump else REFERENCE_DEGREE
         spacing = _SPACING_AT_JUMP if self.has_jump else _REFERENCE_SPACING
-        self._arrivals, self._ends = self._run(spacing * degree * wave.width, degree, True)[0]
+        size = spacing * degree * wave.width
+        self._arrivals, self._ends = remembered(
+            lambda: self._run(size, degree, True)[0], "passage", wave.identity
+        )
 
     @classmethod
     def of(cls, wave: Wave, baseline: float) -> "Trial | None":

@@ -7,10 +7,12 @@ fast they fire. A cable of that scale is then lit at one end, and resized until 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..errors import BlowUpError
+from ..process.cache import remembered
 from .cable import Cable, Grid
 from .resolution import PEAK_SLOPE
 
@@ -58,6 +60,12 @@ class Wave:
     width: float  # w, if it had the shape 1/(1 + exp(x/w))
     speed: float
     step: float
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        """For the cache."""
+        numbers = self.row, self.level, self.position, self.width, self.speed, self.step
+        return self.cable.identity, numbers, self.grid.nodes.tobytes(), self.state.tobytes()
 
     @property
     def rate(self) -> float:
@@ -115,6 +123,17 @@ def firings(
 
 def find_wave(cable: Cable, firing: Firing) -> Wave | None:
     """None if no front lasts: it dies, or the whole cable fires at once."""
+
+    def without_cable() -> dict[str, Any] | None:
+        wave = _search(cable, firing)
+        return {key: x for key, x in vars(wave).items() if key != "cable"} if wave else None
+
+    given = [np.asarray(part).tolist() for part in vars(firing).values()]
+    found = remembered(without_cable, "wave", cable.identity, given)
+    return Wave(cable, **found) if found else None
+
+
+def _search(cable: Cable, firing: Firing) -> Wave | None:
     if not cable.diffusion[firing.row] > 0:
         return None
     width, refinement = math.sqrt(cable.diffusion[firing.row] / firing.rate), 1

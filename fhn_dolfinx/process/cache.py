@@ -1,15 +1,18 @@
-"""The cache of compiled code. It needs no lock, on any file system.
+"""The cache of compiled code, and of what is worked out from a model. It needs no lock.
 
 Code is built in a folder of its own. Each file then appears whole, and ends in a line with the
 checksum of its name and content. It is replaced only if that line does not hold.
 """
 
 import hashlib
+import importlib.metadata
 import os
+import pickle
 import platform
+import sys
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -83,3 +86,44 @@ def publish(built: Path, path: Path) -> None:
     except OSError:  # It is there already, or the file system has no hard links.
         if not is_sound(path):
             built.replace(path)
+
+
+def version_of(library: str) -> str | None:
+    """Without importing it."""
+    with suppress(importlib.metadata.PackageNotFoundError):
+        return importlib.metadata.version(library)
+    return None
+
+
+def _code() -> str:
+    """A digest of this package, and of the libraries that work out what it remembers."""
+    content = hashlib.sha256()
+    for folder, _, names in sorted(os.walk(Path(__file__).parents[1])):
+        for name in sorted(name for name in names if name.endswith((".py", ".c", ".h", ".toml"))):
+            with suppress(OSError):  # An editor's lock is a link to nothing.
+                content.update(Path(folder, name).read_bytes())
+    versions = map(version_of, ("numpy", "scipy", "sympy"))
+    return digest(content.hexdigest(), sys.version, *versions)
+
+
+_CODE = _code()  # Later, the files might no longer be those that were imported.
+
+
+def remembered[T](make: Callable[[], T], *ingredients: object) -> T:
+    """What `make` returns. The `repr` of the ingredients must say all that this depends on.
+
+    An entry is a pickle, which is trusted as far as the compiled code beside it is. A cache that
+    cannot be used only costs time, so any rank may call this by itself.
+    """
+    path = None
+    with suppress(OSError, RunError):
+        path = cache_folder() / f"model-{digest(_CODE, *ingredients)}.pickle"
+        if is_sound(path):
+            result: T = pickle.loads(path.read_bytes())
+            return result
+    result = make()
+    if path:
+        with suppress(RunError), workshop() as scratch:
+            (built := scratch / path.name).write_bytes(pickle.dumps(result))
+            publish(built, path)
+    return result
