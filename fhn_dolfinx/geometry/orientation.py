@@ -4,20 +4,9 @@ import numpy as np
 
 from . import shapes
 from .arrays import MeshArrays
+from .seams import components
 
 _RING = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}
-
-
-def _components(count: int, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """For each vertex, the lowest that links join it to. SciPy takes longer just to load."""
-    labels = np.arange(count)
-    while (apart := first != second).any():
-        first, second = first[apart], second[apart]
-        np.minimum.at(labels, np.maximum(first, second), np.minimum(first, second))
-        while ((lower := labels[labels]) != labels).any():
-            labels = lower
-        first, second = labels[first], labels[second]
-    return labels
 
 
 def orient_surface(mesh: MeshArrays) -> None:
@@ -33,7 +22,8 @@ def orient_surface(mesh: MeshArrays) -> None:
 
     # Vertex c is a cell's front and c + count its back. A component is one side of a sheet.
     a, b = first // sides, second // sides + count * disagree
-    labels = _components(2 * count, np.r_[a, a + count], np.r_[b, (b + count) % (2 * count)])
+    links = np.array([np.r_[a, a + count], np.r_[b, (b + count) % (2 * count)]])
+    labels = components(2 * count, links.T)
     front, back = labels[:count], labels[count:]
 
     corners = mesh.points[ring[:, :3]] - mesh.points[ring[:, 0]].mean(axis=0)

@@ -15,7 +15,7 @@ _NEIGHBOURS = 8  # of a node, among which one of another piece is looked for
 _TOUCHING = 0.5  # of the distance to the next node of its own piece
 
 
-def _labels(count: int, pairs: np.ndarray) -> np.ndarray:
+def components(count: int, pairs: np.ndarray) -> np.ndarray:
     """For each node, the first of those that the pairs join it to."""
     labels = np.arange(count)
     while len(pairs := pairs[labels[pairs[:, 0]] != labels[pairs[:, 1]]]):
@@ -48,7 +48,7 @@ def weld(file: MeshFile, comm: MPI.Comm) -> None:
     if comm.size > 1:
         raise NeedsWholeMesh
     cells = [block for block in file.blocks if block.dimension == file.dimension]
-    numbers = _labels(len(file.points), _twins(file.points, cells))
+    numbers = components(len(file.points), _twins(file.points, cells))
     for block in file.blocks:
         block.nodes = numbers[block.nodes]
     file.sources.is_welded = bool((numbers != np.arange(len(numbers))).any())
@@ -98,7 +98,7 @@ def seams_of(
     spokes = np.column_stack(
         [mesh.cells[:, :1].repeat(mesh.cells.shape[1] - 1), mesh.cells[:, 1:].ravel()]
     )
-    pieces = _labels(len(mesh.points), spokes)
+    pieces = components(len(mesh.points), spokes)
     count = len(np.unique(pieces[mesh.cells[:, 0]]))
     twins = _twins(mesh.points, [Block(mesh.shape, mesh.cells)]) if may_coincide else spokes[:0]
     if len(twins):
@@ -111,7 +111,7 @@ def seams_of(
             f"{what}: {len(twins):,} nodes coincide with others, as at {_at(mesh, twins)}. No wave "
             "will cross there. To join them, set mesh.weld = true."
         ]
-    if count > len(np.unique(_labels(len(pieces), pieces[loose])[pieces[mesh.cells[:, 0]]])):
+    if count > len(np.unique(components(len(pieces), pieces[loose])[pieces[mesh.cells[:, 0]]])):
         return [
             f"only line elements join some of its {count:,} pieces, as at {_at(mesh, loose)}. They "
             "carry no current here, so no wave will cross them. Use one layer, or a mesh whose "

@@ -41,7 +41,7 @@ class Camera:
 
     def project(self, points: np.ndarray) -> np.ndarray:
         """To the coordinates of the panel, and a depth."""
-        return points @ self._axes.T
+        return (self._axes @ points.T).T
 
     def on_screen(self, points: np.ndarray) -> np.ndarray:
         """Column, row and depth, in pixels whose centres are whole numbers."""

@@ -16,16 +16,18 @@ _TENSOR_TYPES = (70, 72)  # VTK's Lagrange quadrilateral and hexahedron
 class Frames:
     """The series in `fields.vtkhdf` or `maps.vtkhdf`."""
 
-    def __init__(self, path: Path, *, is_polynomial: bool = True) -> None:
-        self._path, self.is_polynomial = path, is_polynomial
+    def __init__(self, path: Path, *, maps_of: "Frames | None" = None) -> None:
+        """Maps take the mesh from their run's fields. Only `reference` tells their own nodes."""
+        self._path, self.is_polynomial = path, maps_of is None
         try:
             with h5py.File(path, "r", locking=False) as file:
                 root = file["VTKHDF"]
                 self.reference = file["Cell/ReferencePoints"][()]
                 self.is_tensor = bool(root["Types"][0] in _TENSOR_TYPES)
                 self.names = list(root["PointData"])
-                self.points = root["Points"][()]
-                self.cells = root["Connectivity"][()].reshape(-1, len(self.reference))
+                self.points: np.ndarray = maps_of.points if maps_of else root["Points"][()]
+                cells = maps_of.cells if maps_of else root["Connectivity"][()]
+                self.cells: np.ndarray = cells.reshape(-1, len(self.reference))
                 self.times = root["Steps/Values"][: root["Steps"].attrs["NSteps"]]
         except (OSError, KeyError) as error:
             raise InputError(f"{path}: it is missing or damaged. Run the case again.") from error
@@ -52,9 +54,9 @@ class Frames:
 
     @cached_property
     def marks(self) -> np.ndarray:
-        """(cells, corners) of random numbers. A sum of them stands for a face or a point."""
+        """(corners, cells) of random numbers. A sum of them stands for a face or a point."""
         numbers = np.random.default_rng(0).integers(2**63, size=len(self.points), dtype=np.uint64)
-        return numbers.take(self.cells[:, self.corners])
+        return numbers.take(self.cells.take(self.corners, axis=1).T)
 
     def on_faces(self, reference: np.ndarray) -> np.ndarray:
         """(faces, points): which of these points of a solid cell lie on each face."""
@@ -65,7 +67,7 @@ class Frames:
     def is_outer(self) -> np.ndarray:
         """(faces, cells): the faces that only one solid cell has."""
         faces = self.on_faces(self.reference[self.corners])
-        keys = np.concatenate([self.marks[:, on].sum(axis=1) for on in faces])
+        keys = np.concatenate([self.marks[on].sum(axis=0) for on in faces])
         order = np.argsort(keys)
         differs = np.pad(np.diff(keys[order]) != 0, 1, constant_values=True)
         is_outer = np.zeros(len(keys), bool)

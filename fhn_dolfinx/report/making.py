@@ -23,7 +23,7 @@ def plot(folder: str | os.PathLike[str]) -> list[Path]:
         if is_due and not path.exists():
             warn(f"{path} is missing, so its pictures are left out.")
     pictures = stills(results)
-    files = {still.file: still.png for still in pictures}
+    files = {still.file: still.data for still in pictures}
     if len(results.frames.times) > 1:
         files["movie.gif"] = movie(results)
     files = _without_foreign(results.folder, files | {"report.html": page(results, pictures)})
@@ -35,7 +35,7 @@ def summarise(folder: Path) -> None:
     """final.png, and a report with the pictures that are quick to make."""
     results = Results(folder, is_quick=True)
     pictures = stills(results)
-    files = {pictures[0].file: pictures[0].png, "report.html": page(results, pictures)}
+    files = {pictures[0].file: pictures[0].data, "report.html": page(results, pictures)}
     _write(folder, _without_foreign(folder, files))
 
 

@@ -25,7 +25,8 @@ class Raster:
         hidden: np.ndarray | None = None,
     ) -> None:
         width, height = self.size = size
-        x, y = (screen[:, axis].take(triangles.T) for axis in (0, 1))
+        corners = np.ascontiguousarray(triangles.T)
+        x, y = (screen[:, axis].take(corners) for axis in (0, 1))
         by_x, by_y = y[[1, 2, 0]] - y[[2, 0, 1]], x[[2, 0, 1]] - x[[1, 2, 0]]
         areas = (x * by_x).sum(axis=0)
         areas[np.abs(areas) < 1e-9] = np.nan  # seen from the edge
@@ -34,27 +35,32 @@ class Raster:
         at_origin = 1 - by_x * x - by_y * y
         top = np.where(np.isnan(areas), -1, y.max(axis=0) + _OVERLAP)
         rows, owners = _ranges(y.min(axis=0) - _OVERLAP, top, height)
-        slopes, starts = by_x[:, owners], by_y[:, owners] * rows + at_origin[:, owners]
+        slopes = by_x.take(owners, axis=1)
+        starts = by_y.take(owners, axis=1) * rows + at_origin.take(owners, axis=1)
         with np.errstate(all="ignore"):
             zeros = -(starts + _OVERLAP) / slopes
         left = np.where(slopes > 0, zeros, -np.inf).max(axis=0)
         columns, lines = _ranges(left, np.where(slopes < 0, zeros, np.inf).min(axis=0), width)
 
-        self.pixels, self.triangles = rows[lines] * width + columns, owners[lines]
-        self.weights = slopes.take(lines, axis=1) * columns + starts.take(lines, axis=1)
-        self._corners = triangles.T.take(self.triangles, axis=1)
-        self._slopes, self._all_corners = (by_x, by_y), triangles.T
+        self._slopes, self._all_corners = (by_x, by_y), corners
         self.depths = np.full(width * height, np.inf)
-        if hidden is not None:
-            self._keep(self.at_pixels(hidden) <= 0)
-        if screen[:, 2].any():
-            np.minimum.at(self.depths, self.pixels, depths := self.at_pixels(screen[:, 2].copy()))
-            self._keep(depths == self.depths[self.pixels])
 
-    def _keep(self, is_kept: np.ndarray) -> None:
-        self.pixels, self.triangles = self.pixels[is_kept], self.triangles[is_kept]
-        self.weights = self.weights.compress(is_kept, axis=1)
-        self._corners = self._corners.compress(is_kept, axis=1)
+        def along_lines(values: np.ndarray) -> np.ndarray:
+            ends = values.take(corners).take(owners, axis=1)
+            slope, start = (np.einsum("cl,cl->l", ends, part) for part in (slopes, starts))
+            return slope.take(lines) * columns + start.take(lines)
+
+        if hidden is not None:
+            is_shown = along_lines(hidden) <= 0
+            columns, lines = columns[is_shown], lines[is_shown]
+        pixels = rows.take(lines) * width + columns
+        if screen[:, 2].any():
+            np.minimum.at(self.depths, pixels, depths := along_lines(screen[:, 2]))
+            nearest = np.flatnonzero(depths == self.depths.take(pixels))
+            pixels, columns, lines = (part.take(nearest) for part in (pixels, columns, lines))
+        self.pixels, self.triangles = pixels, owners.take(lines)
+        self.weights = slopes.take(lines, axis=1) * columns + starts.take(lines, axis=1)
+        self._corners = corners.take(self.triangles, axis=1)
 
     def at_pixels(self, values: np.ndarray) -> np.ndarray:
         return np.einsum("cp,cp->p", values.take(self._corners), self.weights)

@@ -62,7 +62,7 @@ class Results:
     @cached_property
     def maps(self) -> Frames | None:
         path = self.folder / "maps.vtkhdf"
-        return Frames(path, is_polynomial=False) if path.is_file() else None
+        return Frames(path, maps_of=self.frames) if path.is_file() else None
 
     @cached_property
     def names(self) -> list[str]:

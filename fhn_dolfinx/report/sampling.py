@@ -62,14 +62,13 @@ class Samples:
         self._starts = len(self._reference) * np.arange(len(frames.cells[self._cells]))
 
     def points(self, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return np.column_stack([self.of(self._frames, x)[chosen] for x in self._frames.points.T])
+        """In memory, each coordinate is in one piece: NumPy is slow on rows of three."""
+        return np.array([self.of(self._frames, x)[chosen] for x in self._frames.points.T]).T
 
-    def of(
-        self, series: Frames, nodal: np.ndarray, holders: np.ndarray | slice = slice(None)
-    ) -> np.ndarray:
+    def of(self, series: Frames, nodal: np.ndarray) -> np.ndarray:
         """From values at the nodes of a series. A map has gaps and jumps, so it is linear."""
         nodes, weights = self._interpolation(series)
-        values = nodal.take(nodes[holders])
+        values = nodal.take(nodes)
         if weights is None:
             return values.ravel()
         if series.is_polynomial:
@@ -125,7 +124,7 @@ class Samples:
         else:
             rest = self._divisions - indices.sum(axis=2)
             weights = np.where(corners.any(axis=1), (indices * corners).sum(axis=2), rest)
-        return (frames.marks[self._cells] @ weights.T.astype(np.uint64)).ravel()
+        return (frames.marks.T[self._cells] @ weights.T.astype(np.uint64)).ravel()
 
 
 class Section:

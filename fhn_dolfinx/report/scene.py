@@ -96,16 +96,19 @@ class Surface(Scene):
         else:
             # Just off the middle, where faces of cells may lie.
             plane = frames.box[:, 1] @ [0.5 - 1e-7, 0.5 + 1e-7]
-            is_before = (frames.points[:, 1] < plane).take(frames.cells)
-            is_gone = cut & is_before.all(axis=1)
-            is_cut = cut & is_before.any(axis=1) & ~is_gone
+            is_before = frames.points[:, 1] < plane
+            counts = np.zeros(len(frames.cells))
+            if cut:
+                counts = is_before.take(frames.cells) @ np.ones(len(frames.reference), np.float32)
+            is_gone = counts == len(frames.reference)
+            is_cut = (counts > 0) & ~is_gone
             cells = np.flatnonzero(is_cut | (frames.is_outer.any(axis=0) & ~is_gone))
             super().__init__(frames, camera, cells)
             triangles = self.samples.skin()
             if cut:
                 hidden = plane - self.points[:, 1]
                 self._section = section = Section(self.samples.simplices(is_cut[cells]), hidden)
-                self.points = np.column_stack([section.extend(x) for x in self.points.T])
+                self.points = np.array([section.extend(x) for x in self.points.T]).T
                 triangles = np.concatenate([triangles, section.triangles])
                 hidden = np.pad(hidden, (0, section.triangles.size))
                 middle, size = frames.box[:, 1].mean(), np.ptp(frames.box[:, 1])
@@ -119,7 +122,7 @@ class Surface(Scene):
                 corners *= _BEHIND_CUT
                 corners[:, len(triangles) - len(self._section.triangles) :] = 1
             corners = corners.take(raster.triangles, axis=1)
-            self._brightness = (corners * raster.weights).sum(axis=0, dtype=np.float32)[:, None]
+            self._brightness = (corners * raster.weights).sum(axis=0, dtype=np.float32)
 
     def values(self, series: Frames, name: str, frame: int) -> np.ndarray:
         values = super().values(series, name, frame)
@@ -139,7 +142,8 @@ class Surface(Scene):
                 on = np.flatnonzero(cover > 0)
                 colours[on] += ((255 - colours[on]) * cover[on, None].clip(0, 1)).astype(np.uint8)
         if self._brightness is not None:
-            colours[:, :3] = colours[:, :3] * self._brightness
+            for channel in colours.T[:3]:
+                channel[:] = channel * self._brightness
         return axes.add_artist(_Pixels(raster.image(colours)))
 
     def visible(self, points: np.ndarray) -> np.ndarray:
@@ -170,16 +174,21 @@ class _Pixels(Artist):
 
 def _brightness(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:
     """(corners, triangles). Normals are averaged as n nᵀ, since they have either sign."""
-    points = (points - points.min(axis=0)) / np.ptp(points, axis=0).max()
-    a, b, c = points[triangles.T]
-    normals = np.cross(b - a, c - a)
-    areas = np.maximum(np.linalg.norm(normals, axis=1), 1e-100)
-    normals = normals.T / areas
-    places = (points * 2**20 + 0.37).astype(np.int64) @ [1, 2**21, 2**42]
-    vertices = np.unique(places[triangles.T], return_inverse=True)[1].reshape(3, -1)
+    is_used = np.zeros(len(points), bool)
+    is_used[triangles] = True
+    corners = (np.cumsum(is_used) - 1).take(triangles.T)
+    places = points.T.compress(is_used, axis=1)
+    places = (places - places.min(axis=1, keepdims=True)) / np.ptp(places, axis=1).max()
+    a, b, c = (places.take(corner, axis=1) for corner in corners)
+    u, v = b - a, c - a
+    normals = np.array([u[i - 2] * v[i - 1] - u[i - 1] * v[i - 2] for i in range(3)])
+    areas = np.maximum(np.linalg.norm(normals, axis=0), 1e-100)
+    normals /= areas
+    x, y, z = (places * 2**20 + 0.37).astype(np.int64)
+    vertices = np.unique(x + (y << 21) + (z << 42), return_inverse=True)[1].take(corners)
 
     def mean(values: np.ndarray) -> np.ndarray:
-        return np.bincount(vertices.ravel(), np.tile(areas * values, 3))[vertices]
+        return np.bincount(vertices.ravel(), np.tile(areas * values, 3)).take(vertices)
 
     total, own = mean(np.ones(len(areas))), (_LIGHT @ normals) ** 2
     pairs = [(normals[i] * normals[j], 1 + (i != j)) for i in range(3) for j in range(i + 1)]

@@ -33,6 +33,11 @@ def png(image: Image.Image) -> bytes:
     return buffer.getvalue()
 
 
+def jpeg(image: Image.Image) -> bytes:
+    image.save(buffer := io.BytesIO(), "JPEG", quality=88)
+    return buffer.getvalue()
+
+
 class Sheet:
     """With `shares_bar`, only the last panel of a row has room for a colour bar."""
 

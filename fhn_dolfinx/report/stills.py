@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -13,19 +12,21 @@ from ..errors import InputError, warn
 from . import curves
 from .pictures import Pictures
 from .results import Results
-from .sheet import drawn, png
+from .sheet import drawn, jpeg, png
 
 
 class Still(NamedTuple):
     file: str
     title: str
-    png: bytes
+    data: bytes
 
 
 def stills(results: Results) -> list[Still]:
-    with ThreadPoolExecutor(1) as pool:  # one picture is compressed while the next is drawn
-        jobs = [(file, title, pool.submit(png, drawn(x))) for file, title, x in _figures(results)]
-    return [Still(file, title, job.result()) for file, title, job in jobs]
+    """A quick report's later pictures go only into the page. As JPEG, they take far less time."""
+    return [
+        Still(file, title, (jpeg if results.is_quick and index else png)(drawn(figure)))
+        for index, (file, title, figure) in enumerate(_figures(results))
+    ]
 
 
 def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:

@@ -1,5 +1,6 @@
 """A mesh of simplices that is small enough for a browser."""
 
+import itertools
 import math
 
 import numpy as np
@@ -33,11 +34,12 @@ class ThinMesh:
         if len(chosen) > most:
             chosen = chosen[self._merge_neighbours(most, dimension)]
         holders, within = np.divmod(chosen, samples.per_cell)
-        self._holders, places = np.unique(holders, return_inverse=True)
-        self._samples, self._chosen = samples, places * samples.per_cell + within
+        holders, places = np.unique(holders, return_inverse=True)
+        self._samples = Samples(frames, divisions, holders)
+        self._chosen = places * samples.per_cell + within
 
     def of(self, series: Frames, nodal: np.ndarray) -> np.ndarray:
-        return self._samples.of(series, nodal, self._holders)[self._chosen]
+        return self._samples.of(series, nodal)[self._chosen]
 
     def _merge_neighbours(self, most: int, dimension: int) -> np.ndarray:
         """One point stands for all in its box of a grid. Returns those that are left."""
@@ -47,7 +49,7 @@ class ThinMesh:
         while True:
             counts = np.maximum(along * spans / spans.max(), 2).astype(int)
             boxes = np.ravel_multi_index(tuple((unit * counts).astype(int).T), counts, "clip")
-            if (count := len(np.unique(boxes))) <= most:
+            if (count := 1 + np.count_nonzero(np.diff(np.sort(boxes)))) <= most:
                 break
             along *= 0.98 * max(0.5, (most / count) ** (1 / dimension))
         # That on the skin and farthest out, so that the body keeps its shape.
@@ -63,9 +65,13 @@ class ThinMesh:
 
 def _distinct(simplices: np.ndarray) -> np.ndarray:
     """Without those that have collapsed, or are there twice. A corner's number has 16 bits."""
-    simplices = np.sort(simplices, axis=1)
-    simplices = simplices[np.diff(simplices).all(axis=1)]
-    keys = simplices.astype(np.uint64) @ (
-        2 ** (16 * np.arange(simplices.shape[1], dtype=np.uint64))
-    )
-    return simplices[np.unique(keys, return_index=True)[1]]
+    corners = list(simplices.T.astype(np.uint64, order="C"))
+    for i, j in itertools.combinations(range(len(corners)), 2):  # Sorting short rows is slow.
+        corners[i], corners[j] = (
+            np.minimum(corners[i], corners[j]),
+            np.maximum(corners[i], corners[j]),
+        )
+    shifts = 16 * np.arange(len(corners), dtype=np.uint64)[:, None]
+    keys = np.sort((corners << shifts).sum(axis=0)[np.diff(corners, axis=0).all(axis=0)])
+    keys = keys[np.diff(keys, prepend=np.uint64(0)) > 0]
+    return (keys >> shifts).astype(np.uint16).T
