@@ -24,6 +24,7 @@ from .regions import Regions
 
 type Cells = np.ndarray | slice
 ALL = slice(None)
+_MOST_IN_CHUNK = 20_000  # cells, whose nodes and Jacobians then stay in the cache
 _FEW_TAGS = 16  # up to which a fingerprint is made tag by tag, as checkpoints of format 1 have it
 
 
@@ -165,7 +166,7 @@ class Domain:
     def chunks(self, values_per_cell: int, count: int | None = None) -> Iterator[slice]:
         """The first `count` cells (default: the owned ones), in pieces that keep memory small."""
         count = self.owned_cells if count is None else count
-        size = max(1, 200_000 // values_per_cell)
+        size = max(1, min(200_000 // values_per_cell, _MOST_IN_CHUNK))
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
     @cached_property

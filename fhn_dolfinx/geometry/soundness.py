@@ -108,10 +108,10 @@ def are_flat(shape: str, coordinates: np.ndarray) -> np.ndarray:
     centre = corners.mean(axis=0, keepdims=True)
     gradients = shapes.basis_gradients(shapes.equispaced(shape, 1), centre)[:, 0]
     vertices = coordinates[:, : len(corners)]
-    tangents = gradients @ (vertices - vertices[:, :1])
+    tangents = shapes.combined(gradients, vertices)
     # The least span is at least the measure over the others, which spares most cells the SVD.
     widest = np.sqrt(np.einsum("cax,cax->c", tangents, tangents))
-    least = 1e-11 * widest + 4e-15 * np.abs(vertices).max(initial=0)
+    least = 1e-11 * widest + 4e-15 * max(vertices.max(initial=0), -vertices.min(initial=0))
     flat = ~(measures(tangents.swapaxes(1, 2)) > least * widest ** (len(gradients) - 1))
     spans = np.linalg.svd(tangents[flat], compute_uv=False)
     rounding = 4e-16 * np.abs(vertices[flat]).max(axis=(1, 2), initial=0)

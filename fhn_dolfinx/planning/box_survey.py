@@ -31,6 +31,7 @@ _FIRST_BOXES = 8  # The search for steep places starts from so many along each a
 # These cap the cost of cutting the surveyed cells: their number, and that of the bricks that curved
 # surfaces may call for.
 _CUT_CELLS, _MOST_BRICKS = 256, 20_000
+_ALIKE_CELLS = 64  # Where all are alike, one would do, but a periodic axis needs a few.
 _MOST_CELLS_IN_1D = 4 * CELLS  # This caps those that steep places add.
 # A wave meets the resistance 1/D. So a diffusion is steep where its logarithm is, down to this
 # share of its largest value, by dimension.
@@ -53,7 +54,8 @@ class SurveyedBox:
     def _survey(self) -> Survey:
         """Sample cells that end on the interfaces, so that no tissue is missed."""
         planes, surfaces = self.interfaces.planes, self.interfaces.surfaces
-        zones = self._evenly(round((_CUT_CELLS if surfaces else CELLS) ** (1 / self.dimension)))
+        count = _CUT_CELLS if surfaces else CELLS if self._varies() else _ALIKE_CELLS
+        zones = self._evenly(round(count ** (1 / self.dimension)))
         if self.dimension == 1:  # There it is cheap to see narrow peaks too.
             zones = joined(zones, *self.steep_places)
             while Grading(planes, zones).counts[0] > _MOST_CELLS_IN_1D + len(planes[0]):
@@ -65,6 +67,14 @@ class SurveyedBox:
                 self.interfaces = replace(self.interfaces, surfaces=[], is_partial=True)
         tissue = self.tissue_on(grid or Grading(planes, zones).grid(), self.cuts())
         return survey_of(tissue, piecewise_constants_in(self._profiles))
+
+    def _varies(self) -> bool:
+        """Whether anything that is looked up in the survey depends on the place."""
+        equations = self.equations
+        tables = [equations.exact, equations.initial, equations.source]
+        tables += [table for boundary in equations.boundaries for table in boundary.values()]
+        formulas = [*equations.amplitudes, *(x for table in tables for x in table.values())]
+        return bool(self._profiles or self.case.region or profiles_of(equations, formulas))
 
     def _evenly(self, count: int) -> Zones:
         return Zones(self.corners[:1], self.corners[1:], self.lengths[None] / count)

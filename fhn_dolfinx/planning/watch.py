@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Case
-from ..parallel import collectively
 from ..space.diffusivity import Diffusivity
 from ..space.tissue import Tissue
 from ..stepping.step import Step
@@ -25,6 +24,12 @@ _SPREADS = 1.4  # Beyond this spacing in widths, a front takes the shape of the 
 _MARGIN, _MOST_ERROR = 4.0, 0.1
 
 
+def _conducts(tissue: Tissue, field: str) -> np.ndarray:
+    """A mask over the cells. Collective."""
+    diffusivity, centre = Diffusivity(tissue, field), tissue.domain.centre
+    return tissue.tabulate(lambda x: diffusivity.along_and_across(centre, x)[0], (1,))[:, 0] > 0
+
+
 class Watch:
     """It takes each diffusing field for a front, and notes for how long that had each steepness."""
 
@@ -34,13 +39,9 @@ class Watch:
         self._case, self._system, self._plan = case, system, plan
         space, domain = system.space, tissue.domain
         self._top_modes = top_modes(domain.shape, space.degree)
-        self._conducting = {}
-        with collectively(space.comm):
-            for field in filter(lambda field: field.diffuses, system.unknowns):
-                along, _ = Diffusivity(tissue, field.name).along_and_across(
-                    domain.centre, slice(domain.owned_cells)
-                )
-                self._conducting[field.name] = along[:, 0] > 0
+        self._conducting = {
+            x.name: _conducts(tissue, x.name) for x in system.unknowns if x.diffuses
+        }
         extents = system.norms.extents(start, start)
         self.memory: dict[str, Any] = {
             "t": 0.0,

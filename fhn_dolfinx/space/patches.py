@@ -87,7 +87,9 @@ class Patches:
         own, comm = self._support, self._space.comm
         load, nodes, rows = np.zeros(self._space.size), own.nodes, np.arange(len(own.cells))
         lowest, highest = np.full(len(rows), np.inf), np.full(len(rows), -np.inf)
-        low, high, cut = self._bounds(own, expression, rows, nodes)
+        chunks = [*self._space.domain.chunks(nodes.shape[1], len(rows))] or [slice(0)]
+        parts = (self._bounds(own, expression, rows[chunk], nodes[chunk]) for chunk in chunks)
+        low, high, cut = map(np.concatenate, zip(*parts, strict=True))
         sizes = np.maximum(np.abs(low), np.abs(high))
         steep = high > low + _STEEP * largest(comm, sizes[np.isfinite(sizes)], 0)
         suspects = np.flatnonzero(cut | steep)

@@ -24,9 +24,8 @@ class Ordering:
         self.count = len(arrived)
         self.start = sum(comm.allgather(self.count)[: comm.rank])
 
-    def to_slab(self, values: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        """`rows` says where the `values` have those of `self.rows`, if in other places."""
-        own = values.take(self.rows if rows is None else rows, axis=0)
+    def to_slab(self, own: np.ndarray) -> np.ndarray:
+        """From the values of `rows`."""
         return self._route.send(own)[self._merged]
 
     def from_slab(self, slab: np.ndarray) -> np.ndarray:
@@ -57,8 +56,9 @@ class Layout:
         space, width, index_map = self.space, self.space.element.dim, self._index_map
         bound = space.domain.global_cells * width
         first_use = np.full(len(space.public_nodes), bound)
-        uses = space.domain.cell_numbers[:, None] * width + np.arange(width)
-        np.minimum.at(first_use, space.public_dofs.ravel(), uses.ravel())
+        for cells in space.domain.chunks(width, space.domain.local_cells):
+            uses = space.domain.cell_numbers[cells, None] * width + np.arange(width)
+            np.minimum.at(first_use, space.public_dofs[cells].ravel(), uses.ravel())
         to_owners = Route(space.comm, np.asarray(index_map.owners))
         shared = to_owners.send(np.asarray(index_map.ghosts)) - index_map.local_range[0]
         np.minimum.at(first_use, shared, to_owners.send(first_use[self._owned :]))
@@ -75,7 +75,7 @@ class Layout:
     def node_slab(self, values: np.ndarray) -> np.ndarray:
         if self.space.domain.joined_faces:  # a copy of an owned node may be a ghost
             self.space.halo.update(values := values.copy())
-        return self.nodes.to_slab(values, self._own_rows)
+        return self.nodes.to_slab(values.take(self._own_rows))
 
     def node_values(self, slab: np.ndarray) -> np.ndarray:
         """The inverse of `node_slab`."""
@@ -89,9 +89,13 @@ class Layout:
 
     def points(self, reference: np.ndarray) -> np.ndarray:
         """The slab of the nodes' positions, if they have these reference coordinates."""
-        return self.nodes.to_slab(self.space.public_positions(reference)[: self._owned])
+        return self.nodes.to_slab(self.space.public_positions(reference).take(self.nodes.rows, 0))
 
     def connectivity(self, order: np.ndarray) -> np.ndarray:
         """The slab of the cells, with their nodes in this order."""
         numbers = self._public_values(self.nodes.start + np.arange(self.nodes.count))
-        return self.cells.to_slab(numbers.take(self.space.public_dofs.take(order, axis=1)))
+        rows, dofs = self.cells.rows, self.space.public_dofs
+        own = np.empty((len(rows), len(order)), numbers.dtype)
+        for part in self.space.domain.chunks(len(order)):
+            own[part] = numbers.take(dofs.take(rows[part], axis=0).take(order, axis=1))
+        return self.cells.to_slab(own)

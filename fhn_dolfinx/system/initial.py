@@ -35,8 +35,7 @@ def initial_state(system: System, tissue: Tissue, stored: Mapping[str, np.ndarra
 
 def _start_at_rest(system: System, tissue: Tissue, field: Unknown, out: np.ndarray) -> None:
     equations = tissue.equations
-    varies = any(t.expression.free_symbols & tissue.varying for t in equations.reaction.values())
-    if equations.is_cell_model or not varies:
+    if equations.is_cell_model or not equations.rates.symbols() & tissue.varying:
         value = float(rest_state(equations, tissue.constants)[field.row])
         return project_constant(system, field, value, out)
 
