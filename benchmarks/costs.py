@@ -142,6 +142,21 @@ def start():
     print(f"from the command to the first step of `front`: {best(wait)[0]:.1f} s")
 
 
+def phases():
+    """Of whole commands with their pictures. The first round fills the cache."""
+    names = ("setup", "stepping", "planning", "output", "pictures")
+
+    def seconds(case):
+        record = product.run(case, {"accuracy": 1e-2, "verify": False, "output.pictures": True})
+        return record["wall"], *(record["seconds"][name] for name in names)
+
+    for name in ("atrium", "sheet"):
+        if Path(case := product.case_file(name)).exists():
+            wall, *parts = min(seconds(case) for _ in range(4))
+            shares = ", ".join(f"{n} {x / wall:.0%}" for n, x in zip(names, parts, strict=True))
+            print(f"the {name}'s command, {wall:.1f} s: {shares}. Stepping includes planning")
+
+
 def measurements():
     def wall(changes):
         seconds = product.run("spiral", changes)["seconds"]
@@ -260,7 +275,7 @@ def many_fields():
     print(f"planning 256 fields against 25: {many / few:.1f} × ({many:.2f} s and {few:.2f} s)")
 
 
-PARTS = (profile, unstructured, measurements, data, start, memory, scaling, iterations)
+PARTS = (profile, unstructured, measurements, data, start, phases, memory, scaling, iterations)
 PARTS += (long_formulas, many_fields)
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import Case
+from ..parallel import largest
 from ..space.diffusivity import Diffusivity
 from ..space.tissue import Tissue
 from ..stepping.step import Step
@@ -39,17 +40,11 @@ class Watch:
         self._case, self._system, self._plan = case, system, plan
         space, domain = system.space, tissue.domain
         self._top_modes = top_modes(domain.shape, space.degree)
-        self._conducting = {
-            x.name: _conducts(tissue, x.name) for x in system.unknowns if x.diffuses
-        }
-        extents = system.norms.extents(start, start)
+        self._rows = {x.name: x.row for x in system.unknowns if x.diffuses}
+        self._conducting = {name: _conducts(tissue, name) for name in self._rows}
         self.memory: dict[str, Any] = {
             "t": 0.0,
-            "extremes": {
-                x.name: (extents.lowest[x.row], extents.highest[x.row])
-                for x in system.unknowns
-                if x.diffuses
-            },
+            "extremes": {name: self._range(start[row]) for name, row in self._rows.items()},
             "times": {name: [0.0] * len(SPACINGS) for name in self._conducting},
         }
         self.warning: str | None = None
@@ -63,22 +58,26 @@ class Watch:
             return
         # While a stimulus starts a wave, its edge is steeper than the wave will be.
         if not (self._plan.front and self._system.loads.is_stimulating):
-            self._look(step.state, t - memory["t"])
+            self._look(step, t - memory["t"])
         memory["t"] = t
         self._judge(still_to_come=end - t)
 
-    def _look(self, state: np.ndarray, duration: float) -> None:
+    def _range(self, values: np.ndarray) -> tuple[float, float]:
+        comm = self._system.space.comm
+        return -largest(comm, -values), largest(comm, values)
+
+    def _look(self, step: Step, duration: float) -> None:
         memory = self.memory
-        extents = self._system.norms.extents(state, state)
         for field in self._system.unknowns:
             if field.diffuses:
-                low, high = extents.lowest[field.row], extents.highest[field.row]
+                [values] = step.state_at(step.t, [field.row])
+                low, high = self._range(values)
                 seen = [low, high, *memory["extremes"].get(field.name, ())]
                 memory["extremes"][field.name] = min(seen), max(seen)
                 # A cell model's front has at least half the height of its beat.
                 height = max(max(seen) - min(seen), field.scale / 2)
-                if high - low > max(_ACTIVE * height, _NOISE * extents.peaks[field.row]):
-                    share = self._share(state[field.row], self._conducting[field.name], height)
+                if high - low > max(_ACTIVE * height, _NOISE * max(high, -low)):
+                    share = self._share(values, self._conducting[field.name], height)
                     level = steepness(share, self._system.space.degree)
                     memory["times"][field.name][level] += duration
 

@@ -15,6 +15,7 @@ from types import SimpleNamespace
 import h5py
 import numpy as np
 import pytest
+import sympy
 from support import (
     BUSY_CASE,
     assert_same_results,
@@ -31,6 +32,7 @@ from support import (
 )
 
 import fhn_dolfinx as fhn
+from fhn_dolfinx.model.rates import Rates
 from fhn_dolfinx.process import cache
 from fhn_dolfinx.storage import lock
 from fhn_dolfinx.storage.lock import LOCK, Lock
@@ -206,10 +208,10 @@ def test_damaged_and_foreign_entries_of_the_cache_are_built_again(backend):
     shutil.copy("case.toml", "cache")
     options = {"env": {"FHN_DOLFINX_CACHE": "."}, "cwd": "cache"}
     command(*arguments, **options)
-    entries = sorted(Path("cache").rglob("*.so")) + list(Path("cache").glob("*.py"))
+    entries = sorted(Path("cache").rglob("*.so")) + sorted(Path("cache").glob("*.p[yi]*"))
     whole = [path.read_bytes() for path in entries]
     for index, (path, data) in enumerate(zip(entries, whole, strict=True)):
-        zeroed = data[:1000] + bytes(len(data) - 2000) + data[-1000:]
+        zeroed = data[:100] + bytes(len(data) - 200) + data[-100:]
         path.write_bytes([whole[index - 1], data[: len(data) // 2], zeroed, b""][index % 4])
     command(*arguments, **options)
     assert table("out/probes.csv")["u"][-1] == pytest.approx(np.exp(-1), rel=1e-3)
@@ -221,6 +223,33 @@ def test_each_c_library_and_compiler_has_entries_of_its_own(monkeypatch):
     names.add(cache.digest("source"))
     monkeypatch.setattr(platform, "libc_ver", lambda: ("glibc", "2.0"))
     assert len(names | {cache.digest("source")}) == 3
+
+
+def test_what_is_remembered_is_made_again_for_other_code_or_after_damage(tmp_path, monkeypatch):
+    monkeypatch.setenv("FHN_DOLFINX_CACHE", str(tmp_path / "cache"))
+    made = iter(range(9))
+
+    def ask(key):
+        return cache.remembered(lambda: next(made), key)
+
+    assert [ask("a"), ask("a"), ask("b")] == [0, 0, 1]
+    one, other = (tmp_path / "cache").iterdir()
+    shutil.copy(one, other)
+    one.write_bytes(one.read_bytes()[1:])
+    assert [ask("a"), ask("b"), ask("a")] == [2, 3, 2]
+    monkeypatch.setattr(cache, "_CODE", "another release")
+    assert ask("a") == 4
+
+
+def test_a_remembered_wave_follows_the_parameters_the_diffusion_and_every_digit():
+    """Nagumo's front has the speed (1 − 2a) √(D/2)."""
+    for a, diffusion in (0.1, 1), (0.3, 1), (0.3, 4), (0.1, 1):
+        field = {"diffusion": diffusion, "reaction": "u*(1 - u)*(u - a)", "initial": "x < 10"}
+        case = {"mesh": {"box": [[0], [100]]}, "fields": {"u": field}, "time": {"end": 50}}
+        plan = fhn.Simulation(case | {"model": {"parameters": {"a": a}}})._problem.plan
+        assert plan.front["speed"] == pytest.approx((1 - 2 * a) * (diffusion / 2) ** 0.5, rel=0.02)
+    u = sympy.Symbol("u")
+    assert len({repr(Rates((x * u,), (u,))) for x in (0.1, np.nextafter(0.1, 1))}) == 2
 
 
 def test_a_missing_compiler_is_named(tmp_path, monkeypatch):
