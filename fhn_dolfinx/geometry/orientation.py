@@ -1,11 +1,10 @@
 """One side for a surface, so that the charge of a spiral tip means the same in every cell."""
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 
 from . import shapes
 from .arrays import MeshArrays
+from .seams import components
 
 _RING = {"triangle": [0, 1, 2], "quadrilateral": [0, 1, 3, 2]}
 
@@ -23,9 +22,8 @@ def orient_surface(mesh: MeshArrays) -> None:
 
     # Vertex c is a cell's front and c + count its back. A component is one side of a sheet.
     a, b = first // sides, second // sides + count * disagree
-    links = (np.r_[a, a + count], np.r_[b, (b + count) % (2 * count)])
-    graph = scipy.sparse.coo_array((np.ones(2 * len(a)), links), shape=(2 * count,) * 2)
-    labels = connected_components(graph, directed=False)[1]
+    links = np.array([np.r_[a, a + count], np.r_[b, (b + count) % (2 * count)]])
+    labels = components(2 * count, links.T)
     front, back = labels[:count], labels[count:]
 
     corners = mesh.points[ring[:, :3]] - mesh.points[ring[:, 0]].mean(axis=0)

@@ -15,18 +15,24 @@ class Ordering:
     """Rows of all ranks, sorted by keys below `bound`. This rank holds those from `start` on."""
 
     def __init__(self, comm: MPI.Comm, keys: np.ndarray, bound: int) -> None:
+        #: This rank's rows, in the order of their keys. What arrives then only has to be merged.
+        self.rows = np.argsort(keys)
+        keys = keys[self.rows]
         self._route = Route(comm, keys // (bound // comm.size + 1))
-        self._order = np.argsort(self._route.send(keys))
-        self.count = len(self._order)
+        arrived = self._route.send(keys)
+        self._merged = np.argsort(arrived, kind="stable") if comm.size > 1 else slice(None)
+        self.count = len(arrived)
         self.start = sum(comm.allgather(self.count)[: comm.rank])
 
-    def to_slab(self, rows: np.ndarray) -> np.ndarray:
-        return self._route.send(rows).take(self._order, axis=0)
+    def to_slab(self, own: np.ndarray) -> np.ndarray:
+        """From the values of `rows`."""
+        return self._route.send(own)[self._merged]
 
     def from_slab(self, slab: np.ndarray) -> np.ndarray:
-        arrived = np.empty_like(slab)
-        arrived[self._order] = slab
-        return self._route.reply(arrived)
+        arrived, values = np.empty_like(slab), np.empty(len(self.rows), slab.dtype)
+        arrived[self._merged] = slab
+        values[self.rows] = self._route.reply(arrived)
+        return values
 
 
 class Layout:
@@ -50,8 +56,9 @@ class Layout:
         space, width, index_map = self.space, self.space.element.dim, self._index_map
         bound = space.domain.global_cells * width
         first_use = np.full(len(space.public_nodes), bound)
-        uses = space.domain.cell_numbers[:, None] * width + np.arange(width)
-        np.minimum.at(first_use, space.public_dofs.ravel(), uses.ravel())
+        for cells in space.domain.chunks(width, space.domain.local_cells):
+            uses = space.domain.cell_numbers[cells, None] * width + np.arange(width)
+            np.minimum.at(first_use, space.public_dofs[cells].ravel(), uses.ravel())
         to_owners = Route(space.comm, np.asarray(index_map.owners))
         shared = to_owners.send(np.asarray(index_map.ghosts)) - index_map.local_range[0]
         np.minimum.at(first_use, shared, to_owners.send(first_use[self._owned :]))
@@ -61,10 +68,14 @@ class Layout:
     def _halo(self) -> Halo:
         return Halo(self.space.comm, self._index_map)
 
+    @cached_property
+    def _own_rows(self) -> np.ndarray:
+        return self.space.public_nodes[self.nodes.rows].astype(np.intp)
+
     def node_slab(self, values: np.ndarray) -> np.ndarray:
         if self.space.domain.joined_faces:  # a copy of an owned node may be a ghost
             self.space.halo.update(values := values.copy())
-        return self.nodes.to_slab(values.take(self.space.public_nodes[: self._owned]))
+        return self.nodes.to_slab(values.take(self._own_rows))
 
     def node_values(self, slab: np.ndarray) -> np.ndarray:
         """The inverse of `node_slab`."""
@@ -78,10 +89,13 @@ class Layout:
 
     def points(self, reference: np.ndarray) -> np.ndarray:
         """The slab of the nodes' positions, if they have these reference coordinates."""
-        return self.nodes.to_slab(self.space.public_positions(reference)[: self._owned])
+        return self.nodes.to_slab(self.space.public_positions(reference).take(self.nodes.rows, 0))
 
     def connectivity(self, order: np.ndarray) -> np.ndarray:
         """The slab of the cells, with their nodes in this order."""
         numbers = self._public_values(self.nodes.start + np.arange(self.nodes.count))
-        owned = self.space.public_dofs[: self.space.domain.owned_cells]
-        return self.cells.to_slab(numbers[owned[:, order]])
+        rows, dofs = self.cells.rows, self.space.public_dofs
+        own = np.empty((len(rows), len(order)), numbers.dtype)
+        for part in self.space.domain.chunks(len(order)):
+            own[part] = numbers.take(dofs.take(rows[part], axis=0).take(order, axis=1))
+        return self.cells.to_slab(own)
