@@ -38,7 +38,7 @@ class State:
 
     def __init__(self, simulation: "Simulation | Problem", t: float, values: np.ndarray) -> None:
         self.t = t
-        self._names, self._values = list(simulation.case.fields), values.copy()
+        self._names, self._values = list(simulation.case.fields), values
         self._space: dolfinx.fem.FunctionSpace | PortableSpace = simulation.function_space
         self._functions: dict[str, dolfinx.fem.Function] = {}
 

@@ -130,7 +130,9 @@ def test_the_table_of_errors_is_that_of_nagumos_front(degree, error):
 
 def test_cells_follow_the_accuracy_and_the_fibres():
     def nodes(changes):
-        case = planned(SHEET, {"mesh.box": [[0, 0], [300, 300]], "time.end": 1} | changes)
+        wide = [SHEET["stimulus"][0] | {"where": "x + y < 100"}]  # Cells are graded to a small one.
+        changes |= {"mesh.box": [[0, 0], [300, 300]], "time.end": 1, "stimulus": wide}
+        case = planned(SHEET, changes)
         return np.array(case.mesh.cells) * case.space.degree
 
     coarse, usual, fine = (nodes({"accuracy": x})[0] for x in accuracy.ACCURACIES)
