@@ -32,7 +32,7 @@ class Result:
 
     def _repr_html_(self) -> str | None:
         """For Jupyter. Without the folder, it shows the plain text."""
-        from .report.making import for_notebook  # Matplotlib is slow to load
+        from .report.making import for_notebook  # Few scripts need it.
 
         with contextlib.suppress(InputError):
             return for_notebook(self.folder)

@@ -1,18 +1,17 @@
 """How a domain lies on the page: its projection, its size and its axes."""
 
 import itertools
-from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from .frames import Frames
+from .panel import MEDIUM, SMALL, Panel
+from .scales import ticks_of
 
 _ELEVATION, _AZIMUTH = np.radians([25, -62])
 _ROOM, _ROOM_OF_STRIP, _GRAPH = (3.6, 3.3), (7.0, 3.3), (3.6, 2.4)  # inches
 _STRIP, _MOST_SLENDER = 3, 12  # ratios of the sides. Beyond the second, a picture is stretched
-_FRAME: dict[str, Any] = {"color": "0.45", "linewidth": 0.7, "clip_on": False}
+_FRONT, _BACK, _LINE = "#737373", "#cccccc", 0.7  # the box's colours, and its lines in points
 
 
 class Camera:
@@ -48,48 +47,34 @@ class Camera:
         density = np.divide(self.size, self._spans[:2])
         return (self.project(points) - self._low) * [*density, density[0]] - [0.5, 0.5, 0]
 
-    def frame(self, axes: Axes) -> None:
-        low, high = self._low, self._low + self._spans
-        axes.set(xlim=(low[0], high[0]), xlabel="x")
-        if self._dimension > 1:
-            axes.set(ylim=(low[1], high[1]), ylabel="y")
+    def frame(self, panel: Panel) -> None:
+        """A graph sets its own y axis."""
+        panel.limits = [
+            (low, low + span) for low, span in zip(self._low[:2], self._spans[:2], strict=True)
+        ]
         if self.is_spatial:
-            axes.set_axis_off()
-            self._draw_box(axes)
+            self._draw_box(panel)
+        else:
+            panel.frame(*"xy"[: self._dimension])
 
-    def _draw_box(self, axes: Axes) -> None:
+    def _draw_box(self, panel: Panel) -> None:
         (x0, y0, z0), (x1, y1, z1) = self._box
-        behind = [(x0, y0, z0), (x0, y1, z0), (x1, y1, z0), (x0, y1, z0), (x0, y1, z1)]
-        axes.plot(*self.project(np.array(behind)).T[:2], color="0.8", linewidth=0.7, zorder=0)
+        for end in (x0, y0, z0), (x1, y1, z0), (x0, y1, z1):
+            panel.plot(self.project(np.array([(x0, y1, z0), end]))[:, :2], _BACK, _LINE)
         edges = [(x0, y0, z0), (x1, y0, z0), (x0, y0, z0)]
         for axis, outward in enumerate([(-0.45, -0.9), (0.9, -0.45), (-1, 0)]):
-            self._draw_axis(axes, axis, np.array(edges[axis]), np.array(outward))
+            self._draw_axis(panel, axis, np.array(edges[axis]), np.array(outward))
 
-    def _draw_axis(self, axes: Axes, axis: int, start: np.ndarray, outward: np.ndarray) -> None:
-        def place(value: float) -> tuple[float, float]:
-            x, y, _ = self.project(np.where(np.arange(3) == axis, value, start))
-            return x, y
+    def _draw_axis(self, panel: Panel, axis: int, start: np.ndarray, outward: np.ndarray) -> None:
+        def places(values: np.ndarray) -> np.ndarray:
+            return self.project(np.where(np.arange(3) == axis, values[:, None], start))[:, :2]
 
-        def write(text: str, value: float, distance: float, size: str) -> None:
-            axes.annotate(
-                text,
-                place(value),
-                tuple(distance * outward),
-                textcoords="offset points",
-                annotation_clip=False,
-                ha="center",
-                va="center",
-                size=size,
-            )
-
-        low, high = self._box[:, axis]
-        inches = np.linalg.norm(np.subtract(place(high), place(low))) / self._spans[0]
-        inches *= self.size[0] / self.dpi
-        ticks = np.array(MaxNLocator(max(1, min(4, int(2 * inches)))).tick_values(low, high))
-        slack = 1e-3 * (high - low)
-        ticks = ticks[(ticks > low - slack) & (ticks < high + slack)][: None if inches > 0.3 else 0]
-        axes.plot(*zip(place(low), place(high), strict=True), **_FRAME)
-        axes.plot(*np.reshape([place(x) for x in ticks], (-1, 2)).T, ".", markersize=3, **_FRAME)
-        for tick in ticks:
-            write(f"{tick:g}".replace("-", "−"), tick, 13, "small")
-        write("xyz"[axis], (low + high) / 2, 30, "medium")
+        ends = places(self._box[:, axis])
+        inches = np.linalg.norm(ends[1] - ends[0]) / self._spans[0] * self.size[0] / self.dpi
+        ticks = ticks_of(tuple(self._box[:, axis]), int(np.clip(3 * inches, 2, 4)))
+        ticks = ticks[: None if inches > 0.3 else 0]
+        panel.plot(ends, _FRONT, _LINE)
+        panel.plot(places(ticks), _FRONT, 0, dots=2.5)
+        for tick, place in zip(ticks, places(ticks), strict=True):
+            panel.annotate(f"{tick:g}".replace("-", "−"), place, 13 * outward, SMALL)
+        panel.annotate("xyz"[axis], ends.mean(axis=0), 30 * outward, MEDIUM)

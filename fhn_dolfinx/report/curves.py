@@ -1,13 +1,29 @@
-"""Pictures of tables."""
+"""Pictures of tables, by Matplotlib."""
 
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from .results import MOST_CURVES, Columns, Results, read_table
 from .sheet import DPI
+
+
+def drawn(figure: Figure) -> Image.Image:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def space_time(x: np.ndarray, t: np.ndarray, values: np.ndarray, time: str, label: str) -> Figure:
+    figure = Figure(figsize=(5, 4), dpi=DPI, layout="constrained")
+    axes = figure.add_subplot(xlabel="x", ylabel=time)
+    image = axes.pcolormesh(x, t, values, cmap="viridis", shading="gouraud")
+    figure.colorbar(image).set_label(label, parse_math=False)
+    return figure
 
 
 def traces(results: Results, table: Columns, source: str, labels: Mapping[str, str]) -> Figure:

@@ -11,7 +11,7 @@ from .movie import movie
 from .page import page, picture
 from .pictures import Pictures
 from .results import Results
-from .sheet import drawn, png
+from .sheet import png
 from .stills import stills
 
 
@@ -43,7 +43,7 @@ def for_notebook(folder: Path) -> str:
     """The last state and the summary, in HTML."""
     results, path = Results(folder), folder / "final.png"
     is_drawn = path.name in results.record["files"] and path.is_file()
-    still = path.read_bytes() if is_drawn else png(drawn(Pictures(results).final()))
+    still = path.read_bytes() if is_drawn else png(Pictures(results).final())
     image = picture("Last state", still)
     style = "<style>.fhn-dolfinx td { text-align: left !important; white-space: pre-line }</style>"
     return f'{style}<div class="fhn-dolfinx">{image}{facts.table(facts.summary(results))}</div>'

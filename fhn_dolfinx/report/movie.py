@@ -3,7 +3,6 @@
 import io
 
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from .results import Results
@@ -17,20 +16,13 @@ _MOST_FRAMES, _DPI = 120, 110
 def movie(results: Results) -> bytes:
     frames, name = results.frames, results.names[0]
     scene, shown = scene_of(frames, _DPI, cut=True), spread(len(frames.times), _MOST_FRAMES)
-    sheet, limits = Sheet(scene, 1, 1), frames.limits(name, shown)
-    axes, canvas = sheet.panel(0), FigureCanvasAgg(sheet.figure)
-    sheet.key(axes, results.label(name), limits)
-    scene.draw(axes, scene.values(frames, name, 0), limits).remove()  # it sets a graph's range
-    canvas.draw()
-    background, images = canvas.copy_from_bbox(sheet.figure.bbox), []
+    limits, images = frames.limits(name, shown), []
     for frame in shown:
-        canvas.restore_region(background)
-        artist = scene.draw(axes, scene.values(frames, name, frame), limits)
-        axes.title.set_text(results.moment(frames.times[frame]))
-        axes.draw_artist(artist)
-        axes.draw_artist(axes.title)
-        artist.remove()
-        images.append(Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB"))
+        sheet = Sheet(scene, 1, 1)
+        panel = sheet.panel(0, results.moment(frames.times[frame]))
+        scene.draw(panel, scene.values(frames, name, frame), limits)
+        sheet.key(panel, results.label(name), limits)
+        images.append(sheet.image)
 
     # One palette for all frames is quicker, and does not flicker.
     some = np.vstack([np.asarray(images[index])[::2, ::2] for index in spread(len(images), 4)])

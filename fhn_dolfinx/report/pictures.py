@@ -5,13 +5,14 @@ import itertools
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from matplotlib.figure import Figure
+from PIL.Image import Image
 
 from .frames import Frames
+from .panel import CURVE_COLOURS, colours_of
 from .paths import filament_paths, tip_paths
 from .results import MAPS, Results
-from .scales import isochrone_interval, limits_of, limits_of_map, spread
-from .scene import COLOURS, Scene, scene_of
+from .scales import isochrone_interval, limits_of, limits_of_map, padded, spread
+from .scene import Scene, scene_of
 from .sheet import DPI, Sheet
 
 _SNAPSHOTS, _FILAMENT_TIMES, _MOST_FILAMENTS = 6, 12, 50
@@ -33,41 +34,40 @@ class Pictures:
         """A solid is shown whole, and cut open."""
         return [self._whole, self._open] if self._frames.dimension == 3 else [self._whole]
 
-    def final(self) -> Figure:
+    def final(self) -> Image:
         frames, names = self._frames, self._results.names
         scenes = self._scenes()
         panels = list(itertools.product(names, scenes))
         sheet = Sheet(self._whole, len(panels), 3 if len(scenes) == 1 and len(names) != 4 else 2)
         for index, (name, scene) in enumerate(panels):
-            axes = sheet.panel(index, self._results.moment(frames.times[-1]), scene.note)
-            scene.draw(axes, scene.values(frames, name, -1), limits := frames.limits(name, [-1]))
-            sheet.key(axes, self._results.label(name), limits)
-        return sheet.figure
+            panel = sheet.panel(index, self._results.moment(frames.times[-1]), scene.note)
+            scene.draw(panel, scene.values(frames, name, -1), limits := frames.limits(name, [-1]))
+            sheet.key(panel, self._results.label(name), limits)
+        return sheet.image
 
-    def snapshots(self) -> Figure:
+    def snapshots(self) -> Image:
         frames, name, scene = self._frames, self._name, self._open
         shown = spread(len(frames.times), _SNAPSHOTS)
         sheet, limits = Sheet(scene, len(shown), 3, shares_bar=True), frames.limits(name, shown)
         for index, frame in enumerate(shown):
-            axes = sheet.panel(index, self._results.moment(frames.times[frame]), scene.note)
-            scene.draw(axes, scene.values(frames, name, frame), limits)
+            panel = sheet.panel(index, self._results.moment(frames.times[frame]), scene.note)
+            scene.draw(panel, scene.values(frames, name, frame), limits)
             if not scene.is_coloured or (index + 1) % sheet.columns == 0:
-                sheet.key(axes, self._results.label(name), limits)
-        return sheet.figure
+                sheet.key(panel, self._results.label(name), limits)
+        return sheet.image
 
-    def space_time(self) -> Figure:
+    def space_time(self) -> Image:
+        from . import curves  # Matplotlib is slow to load.
+
         frames, scene = self._frames, self._whole
         order, shown = np.argsort(scene.points[:, 0]), spread(len(frames.times), 1000)
         order = order[spread(len(order), 2000)]
         values = np.array([scene.values(frames, self._name, frame)[order] for frame in shown])
-        figure = Figure(figsize=(5, 4), dpi=DPI, layout="constrained")
-        axes = figure.add_subplot(xlabel="x", ylabel=self._results.label("t"))
+        labels = self._results.label("t"), self._results.label(self._name)
         x, t = scene.points[order, 0], frames.times[shown]
-        image = axes.pcolormesh(x, t, values, cmap=COLOURS, shading="gouraud")
-        figure.colorbar(image).set_label(self._results.label(self._name), parse_math=False)
-        return figure
+        return curves.drawn(curves.space_time(x, t, values, *labels))
 
-    def activation(self, maps: Frames) -> Figure:
+    def activation(self, maps: Frames) -> Image:
         """The first wave. Grey tissue was not activated."""
         results, panels = self._results, list(itertools.product(self._scenes(), MAPS))
         sheet = Sheet(self._whole, len(panels), len(MAPS))
@@ -79,13 +79,13 @@ class Pictures:
             elif name == "activation" and maps.dimension > 1:
                 interval = isochrone_interval(limits)
                 title = f"isochrones every {interval:g} {results.time_unit}".strip()
-            axes = sheet.panel(index, title, scene.note)
-            scene.draw(axes, scene.values(maps, name, 0), limits, interval)
+            panel = sheet.panel(index, title, scene.note)
+            scene.draw(panel, scene.values(maps, name, 0), limits, interval)
             if not is_empty:
-                sheet.key(axes, results.label_of_map(name), limits)
-        return sheet.figure
+                sheet.key(panel, results.label_of_map(name), limits)
+        return sheet.image
 
-    def errors(self, solutions: Mapping[str, Callable[[np.ndarray, float], np.ndarray]]) -> Figure:
+    def errors(self, solutions: Mapping[str, Callable[[np.ndarray, float], np.ndarray]]) -> Image:
         scene, t = self._open, self._frames.times[-1]
         sheet, places = Sheet(scene, 3 * len(solutions), 3), itertools.count()
         for name, solution in solutions.items():
@@ -98,12 +98,12 @@ class Pictures:
                 "error": (error, f"error in {label}", limits_of(error)),
             }
             for kind, (values, key, limits) in panels.items():
-                axes = sheet.panel(next(places), name, kind, self._results.moment(t))
-                scene.draw(axes, values, limits)
-                sheet.key(axes, key, limits)
-        return sheet.figure
+                panel = sheet.panel(next(places), name, kind, self._results.moment(t))
+                scene.draw(panel, values, limits)
+                sheet.key(panel, key, limits)
+        return sheet.image
 
-    def tips(self) -> Figure:
+    def tips(self) -> Image:
         """The tracks on the last state, and on a flat mesh also enlarged."""
         results, frames, scene = self._results, self._frames, self._whole
         sheet = Sheet(scene, 1 if scene.camera.is_spatial else 2, 2)
@@ -112,32 +112,41 @@ class Pictures:
         scene.draw(panels[0], scene.values(frames, self._name, -1), limits)
         label = f"{results.label(self._name)} at {results.moment(frames.times[-1])}"
         sheet.key(panels[0], label, limits)
+        tracks = {"red": tip_paths(results, 1), "orange": tip_paths(results, -1)}
         if not scene.camera.is_spatial:
             panels.append(enlarged := sheet.blank(1))
-            enlarged.set(xlabel="x", ylabel="y", aspect="equal", adjustable="datalim")
-        for charge, colour in ((1, "red"), (-1, "orange")):
-            own = tip_paths(results, charge)
+            x, y = np.vstack([*tracks.values()]).T[1:3]
+            box = np.array([padded(limits_of(x)), padded(limits_of(y))])
+            halves = (np.ptp(box, axis=1) / enlarged.size).max() * np.array(enlarged.size) / 2
+            enlarged.limits = [
+                (m - h, m + h) for m, h in zip(box.mean(axis=1), halves, strict=True)
+            ]
+            enlarged.frame("x", "y")
+        for colour, own in tracks.items():
             path = scene.visible(own[:, 1:])
             is_last = own[:, 0] > frames.times[-1] * (1 - 1e-9)
-            for axes in panels:
-                axes.plot(*path.T, color=colour, linewidth=1)
-                axes.plot(*path[is_last].T, "o", color=colour, markersize=4)
-        return sheet.figure
+            for panel in panels:
+                panel.plot(path, colour, 1)
+                panel.plot(path[is_last], colour, 0, dots=5)
+        return sheet.image
 
-    def filaments(self) -> Figure:
+    def filaments(self) -> Image:
         """Their course at some times, and their lengths at all."""
         results, scene = self._results, self._whole
         sheet, rows = Sheet(scene, 2, 2), filament_paths(results)
-        axes, times = sheet.panel(0, "filaments"), np.unique(rows[np.isfinite(rows[:, 0]), 0])
-        scene.draw(axes, np.full(len(scene.points), np.nan), (0, 1)).set_alpha(0.3)
-        low, high = limits = limits_of(times)
-        for t in times[spread(len(times), _FILAMENT_TIMES)]:
+        panel, times = sheet.panel(0, "filaments"), np.unique(rows[np.isfinite(rows[:, 0]), 0])
+        panel.opacity, limits = 0.3, limits_of(times)
+        scene.draw(panel, np.full(len(scene.points), np.nan), (0, 1))
+        times = times[spread(len(times), _FILAMENT_TIMES)]
+        for t, colour in zip(times, colours_of(times, limits).tolist(), strict=True):
             own = np.where(rows[:, :1] == t, rows[:, 1:], np.nan)
-            axes.plot(*scene.camera.project(own).T[:2], color=COLOURS((t - low) / (high - low)))
-        sheet.key(axes, results.label("t"), limits)
+            panel.plot(scene.camera.project(own)[:, :2], tuple(colour))
+        sheet.key(panel, results.label("t"), limits)
         table, graph = results.table("filaments.csv"), sheet.blank(1)
-        for number in np.unique(table["filament"])[:_MOST_FILAMENTS]:
-            is_own = table["filament"] == number
-            graph.plot(table["t"][is_own], table["length"][is_own], ".-", markersize=3)
-        graph.set(xlabel=results.label("t"), ylabel="length", ylim=(0, None))
-        return sheet.figure
+        points = np.column_stack([table["t"], table["length"]])
+        graph.limits = [padded(limits_of(table["t"])), (0, padded(limits_of(table["length"]))[1])]
+        graph.frame(results.label("t"), "length")
+        numbers = np.unique(table["filament"])[:_MOST_FILAMENTS]
+        for number, name in zip(numbers, itertools.cycle(CURVE_COLOURS)):
+            graph.plot(points[table["filament"] == number], name, dots=2.5)
+        return sheet.image

@@ -1,23 +1,14 @@
 """Drawing values on a mesh of any dimension."""
 
-from typing import Any
-
 import numpy as np
-from matplotlib import colormaps
-from matplotlib.artist import Artist
-from matplotlib.axes import Axes
-from matplotlib.backend_bases import RendererBase
-from matplotlib.collections import LineCollection
-from matplotlib.colors import Normalize
 
 from .camera import Camera
 from .frames import Frames
+from .panel import CURVE_COLOURS, Panel, colours_of
 from .raster import Raster
 from .sampling import Samples, Section, most_divisions
-from .scales import Limits
+from .scales import Limits, padded
 
-COLOURS = colormaps["viridis"].with_extremes(bad="0.85")
-_PALETTE = COLOURS(np.append(np.linspace(0, 1, COLOURS.N), np.nan), bytes=True).view(np.uint32)
 _FINE = 1 / 40  # inches between samples
 _MOST_SAMPLES = 2e6
 _LINE = 1 / 110  # inches
@@ -53,7 +44,7 @@ class Scene:
         """At `points`."""
         return self.samples.of(series, series.values(name, frame))
 
-    def draw(self, axes: Axes, values: np.ndarray, limits: Limits, interval: float = 0) -> Artist:
+    def draw(self, panel: Panel, values: np.ndarray, limits: Limits, interval: float = 0) -> None:
         """With a line at each multiple of `interval`."""
         raise NotImplementedError
 
@@ -65,23 +56,22 @@ class Scene:
 class Graph(Scene):
     is_coloured = False
 
-    def draw(self, axes: Axes, values: np.ndarray, limits: Limits, interval: float = 0) -> Artist:
-        margin = (limits[1] - limits[0]) / 20
-        axes.set_ylim(limits[0] - margin, limits[1] + margin)
-        x, y = (np.reshape(a, (-1, self.samples.per_cell)) for a in (self.points[:, 0], values))
-        x, y = (np.insert(a, a.shape[1], np.nan, axis=1).ravel() for a in (x, y))
-        return axes.plot(x, y, "C0", solid_capstyle="round")[0]
+    def draw(self, panel: Panel, values: np.ndarray, limits: Limits, interval: float = 0) -> None:
+        panel.limits[1] = low, high = padded(limits)
+        panel.axis(1)
+        ends = np.column_stack([self.points[:, 0], values])[self.samples.simplices()]
+        ends = ends[(ends[..., 1].max(axis=1) > low) & (ends[..., 1].min(axis=1) < high)]
+        ends[..., 1] = ends[..., 1].clip(low, high)  # A speed may be infinite.
+        panel.strokes(ends, CURVE_COLOURS[:1] * len(ends), 1.5)
 
 
 class Wires(Scene):
-    def draw(self, axes: Axes, values: np.ndarray, limits: Limits, interval: float = 0) -> Artist:
+    def draw(self, panel: Panel, values: np.ndarray, limits: Limits, interval: float = 0) -> None:
         segments = self.samples.simplices()
         ends = self.camera.project(self.points)[segments]
         order = np.argsort(-ends[..., 2].sum(axis=1))
-        colours = COLOURS(Normalize(*limits)(values[segments[order]].mean(axis=1)))
-        style: dict[str, Any] = {"linewidths": 2, "capstyle": "round", "clip_on": False}
-        lines = LineCollection(list(ends[order, :, :2]), colors=colours, **style)
-        return axes.add_collection(lines, autolim=False)
+        colours = colours_of(values[segments[order]].mean(axis=1), limits)
+        panel.strokes(ends[order, :, :2], map(tuple, colours.tolist()), 2)
 
 
 class Surface(Scene):
@@ -128,13 +118,10 @@ class Surface(Scene):
         values = super().values(series, name, frame)
         return self._section.extend(values) if self._section else values
 
-    def draw(self, axes: Axes, values: np.ndarray, limits: Limits, interval: float = 0) -> Artist:
-        raster, (low, high) = self._raster, limits
+    def draw(self, panel: Panel, values: np.ndarray, limits: Limits, interval: float = 0) -> None:
+        raster = self._raster
         with np.errstate(all="ignore"):
-            shown = raster.at_pixels(values)
-            levels = ((shown - low) * (COLOURS.N / (high - low))).clip(0, COLOURS.N - 1)
-            levels[np.isnan(levels)] = COLOURS.N
-            colours = _PALETTE.take(levels.astype(np.intp)).view(np.uint8).reshape(-1, 4)
+            colours = colours_of(shown := raster.at_pixels(values), limits)
             if interval:
                 offsets = np.abs(shown - interval * np.round(shown / interval))
                 steepness = raster.steepness(values)
@@ -144,7 +131,7 @@ class Surface(Scene):
         if self._brightness is not None:
             for channel in colours.T[:3]:
                 channel[:] = channel * self._brightness
-        return axes.add_artist(_Pixels(raster.image(colours)))
+        panel.paste(raster.image(colours))
 
     def visible(self, points: np.ndarray) -> np.ndarray:
         (width, height), screen = self.camera.size, np.nan_to_num(self.camera.on_screen(points))
@@ -152,24 +139,6 @@ class Surface(Scene):
         front = self._raster.depths[row * width + column]
         is_hidden = screen[:, 2] > front + _HIDDEN * self.camera.dpi
         return np.where(is_hidden[:, None], np.nan, super().visible(points))
-
-
-class _Pixels(Artist):
-    """An image of just the panel's size, which needs no resampling."""
-
-    def __init__(self, image: np.ndarray) -> None:
-        super().__init__()
-        self._image = image
-        self.set_zorder(1)
-
-    def draw(self, renderer: RendererBase) -> None:
-        axes: Any = self.axes
-        context = renderer.new_gc()
-        image, alpha = self._image, self.get_alpha()
-        if alpha is not None:
-            image = (image * [1, 1, 1, alpha]).astype(np.uint8)
-        renderer.draw_image(context, round(axes.bbox.x0), round(axes.bbox.y0), image)
-        context.restore()
 
 
 def _brightness(points: np.ndarray, triangles: np.ndarray) -> np.ndarray:

@@ -1,18 +1,13 @@
-"""A figure of equal panels, laid out in whole pixels."""
+"""A picture of equal panels, laid out in whole pixels."""
 
 import io
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
+from .panel import Panel, colours_of
 from .scales import Limits
-from .scene import COLOURS, Scene
+from .scene import Scene
 
 DPI = 200
 # In inches.
@@ -20,12 +15,6 @@ _LEFT, _RIGHT, _BOTTOM, _TOP = 0.8, 0.1, 0.5, 0.35
 _BAR_GAP, _BAR, _BAR_TEXT = 0.12, 0.13, 0.78
 _BOX_TEXT = 0.3  # more before the bar, in 3D
 _WIDEST, _NARROWEST = 16, 2.2
-
-
-def drawn(figure: Figure) -> Image.Image:
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
 def png(image: Image.Image) -> bytes:
@@ -55,40 +44,36 @@ class Sheet:
         )
         self._rows = -(-count // self.columns)
         inches = self.columns * across + bar * shares_bar, self._rows * self._pitch[1]
-        self._pixels = np.ceil(np.multiply(inches, dpi))
-        self.figure = Figure(figsize=tuple((self._pixels + 1e-6) / dpi), dpi=dpi)
+        across, down = np.ceil(np.multiply(inches, dpi)).astype(int).tolist()
+        self.image = Image.new("RGB", (across, down), "white")
 
-    def _add(self, x: float, y: float, width: float, height: float) -> Axes:
-        box = np.round([x, y, width, height]) / np.tile(self._pixels, 2)
-        axes = self.figure.add_axes(tuple(box))
-        for axis, pixels in ((axes.xaxis, 0.7 * width), (axes.yaxis, height)):
-            count = int(np.clip(3 * pixels / self._dpi, 1, 6))
-            axis.set_major_locator(
-                MaxNLocator(count, steps=[1, 2, 5, 10], min_n_ticks=min(count, 2))
-            )
-        return axes
+    def _add(self, left: float, bottom: float, width: float, height: float) -> Panel:
+        left, bottom = round(left), round(bottom)
+        box = left, bottom - round(height), left + round(width), bottom
+        return Panel(self.image, box, self._dpi)
 
-    def blank(self, index: int) -> Axes:
+    def blank(self, index: int) -> Panel:
         row, column = divmod(index, self.columns)
         x = column * self._pitch[0] + _LEFT + self._indent
-        y = (self._rows - 1 - row) * self._pitch[1] + _BOTTOM
+        y = (row + 1) * self._pitch[1] - _BOTTOM
         return self._add(x * self._dpi, y * self._dpi, *self._camera.size)
 
-    def panel(self, index: int, *title: str) -> Axes:
-        axes = self.blank(index)
-        self._camera.frame(axes)
-        axes.set_title(", ".join(filter(None, title)), y=1, size="medium", parse_math=False)
-        return axes
+    def panel(self, index: int, *title: str) -> Panel:
+        panel = self.blank(index)
+        self._camera.frame(panel)
+        panel.title(", ".join(filter(None, title)))
+        return panel
 
-    def key(self, axes: Axes, label: str, limits: Limits) -> None:
+    def key(self, panel: Panel, label: str, limits: Limits) -> None:
         """Say what the panel shows: by a colour bar of its height, or on a graph's axis."""
         if self._is_coloured:
-            box = axes.bbox
-            axes = self._add(box.x1 + self._gap * self._dpi, box.y0, _BAR * self._dpi, box.height)
-            ticks = MaxNLocator(int(np.clip(3 * box.height / self._dpi, 2, 8)), steps=[1, 2, 5, 10])
-            self.figure.colorbar(ScalarMappable(Normalize(*limits), COLOURS), axes, ticks=ticks)
-            axes.yaxis.get_offset_text().set(ha="left", size="small")
-            is_low = box.height / self._dpi < len(label) / 13
+            (*_, right, bottom), height = panel.box, panel.size[1]
+            panel = self._add(right + self._gap * self._dpi, bottom, _BAR * self._dpi, height)
+            colours = colours_of((np.arange(height) + 0.5) / height, (0, 1))
+            panel.paste(colours[:, None].repeat(panel.size[0], axis=1))
+            panel.limits[1] = limits
+            panel.outline()
+            panel.axis(1, is_key=True)
+            is_low = height / self._dpi < len(label) / 13
             label = label.replace(" ", "\n", 2) if is_low else label
-        axes.ticklabel_format(axis="y", scilimits=(-3, 5))  # longer numbers would not fit
-        axes.set_ylabel(label, parse_math=False)
+        panel.label(1, label)

@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
+from PIL.Image import Image
 
 from ..errors import InputError, warn
-from . import curves
 from .pictures import Pictures
 from .results import Results
-from .sheet import drawn, jpeg, png
+from .sheet import jpeg, png
 
 
 class Still(NamedTuple):
@@ -24,12 +23,12 @@ class Still(NamedTuple):
 def stills(results: Results) -> list[Still]:
     """A quick report's later pictures go only into the page. As JPEG, they take far less time."""
     return [
-        Still(file, title, (jpeg if results.is_quick and index else png)(drawn(figure)))
-        for index, (file, title, figure) in enumerate(_figures(results))
+        Still(file, title, (jpeg if results.is_quick and index else png)(image))
+        for index, (file, title, image) in enumerate(_images(results))
     ]
 
 
-def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
+def _images(results: Results) -> Iterator[tuple[str, str, Image]]:
     pictures, frames, has_time = Pictures(results), results.frames, not results.is_quick
     yield "final.png", "Last state", pictures.final()
     if results.is_quick and frames.ambient_dimension < 3:
@@ -46,15 +45,21 @@ def _figures(results: Results) -> Iterator[tuple[str, str, Figure]]:
         yield "tips.png", "Spiral tips", pictures.tips()
     if results.table("filament_points.csv") and results.table("filaments.csv"):
         yield "filaments.png", "Filaments", pictures.filaments()
-    time = results.label("t")
-    if has_time and (probes := results.table("probes.csv")):
+    if has_time:
+        yield from _curves(results)
+
+
+def _curves(results: Results) -> Iterator[tuple[str, str, Image]]:
+    from .curves import drawn, steps, traces  # Matplotlib is slow to load.
+
+    if probes := results.table("probes.csv"):
         labels = {name: results.label(name) for name in results.names}
-        yield "probes.png", "Probes", curves.traces(results, probes, "probe", labels)
-    if has_time and (ecg := results.table("ecg.csv")):
+        yield "probes.png", "Probes", drawn(traces(results, probes, "probe", labels))
+    if ecg := results.table("ecg.csv"):
         labels = {"potential": "potential"}
-        yield "ecg.png", "Pseudo-ECG", curves.traces(results, ecg, "electrode", labels)
-    if has_time and (steps := results.table("steps.csv")):
-        yield "steps.png", "Steps", curves.steps(steps, time)
+        yield "ecg.png", "Pseudo-ECG", drawn(traces(results, ecg, "electrode", labels))
+    if table := results.table("steps.csv"):
+        yield "steps.png", "Steps", drawn(steps(table, results.label("t")))
 
 
 def _exact_solutions(results: Results) -> dict[str, Callable[[np.ndarray, float], np.ndarray]]:

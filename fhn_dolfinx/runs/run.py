@@ -287,6 +287,6 @@ class Run:
         write_record(self.path, record | {"files": self._files + plotted})
 
     def _draw(self) -> None:
-        from ..report.making import summarise  # Matplotlib is slow to load
+        from ..report.making import summarise  # Only rank 0 needs it.
 
         summarise(self.path)

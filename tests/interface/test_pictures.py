@@ -10,14 +10,16 @@ import meshio
 import numpy as np
 import pytest
 from cases import CIRCLE, CUBE, frozen
+from matplotlib import colormaps
 from PIL import Image
 from support import MESHES, record, run
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.report import page
 from fhn_dolfinx.report.results import Results
-from fhn_dolfinx.report.scene import COLOURS, scene_of
-from fhn_dolfinx.report.sheet import Sheet, drawn
+from fhn_dolfinx.report.scales import tick_labels, ticks_of
+from fhn_dolfinx.report.scene import scene_of
+from fhn_dolfinx.report.sheet import Sheet
 from fhn_dolfinx.report.thinning import ThinMesh
 
 pytestmark = pytest.mark.filterwarnings("ignore::fhn_dolfinx.CaseWarning")
@@ -32,19 +34,34 @@ def frames_of(u, mesh):
 def pixels_of(frames, limits, interval=0):
     scene = scene_of(frames, 100)
     sheet = Sheet(scene, 1, 1)
-    axes = sheet.panel(0)
-    scene.draw(axes, scene.values(frames, "u", 0), limits, interval)
-    sheet.key(axes, "u", limits)
-    assert sheet.figure.axes[1].bbox.height == pytest.approx(axes.bbox.height)
-    x0, y0, x1, y1 = np.round(axes.bbox.extents).astype(int)
-    pixels = np.asarray(drawn(sheet.figure), int)[::-1][y0:y1, x0:x1]
+    panel = sheet.panel(0)
+    scene.draw(panel, scene.values(frames, "u", 0), limits, interval)
+    sheet.key(panel, "u", limits)
+    x0, y0, x1, y1 = panel.box
+    pixels = np.asarray(sheet.image.crop(panel.box), int)[::-1]
     x, y = np.meshgrid(*((np.arange(n) + 0.5) / n for n in (x1 - x0, y1 - y0)))
     return (array[3:-3, 3:-3] for array in (pixels, x, y))
 
 
 def test_each_pixel_has_the_colour_of_the_polynomial_between_the_nodes():
     pixels, x, y = pixels_of(frames_of("x^2*y", SQUARE), (0, 1))
-    assert abs(pixels - COLOURS(x * x * y, bytes=True)[..., :3]).max() <= 4
+    assert abs(pixels - colormaps["viridis"](x * x * y, bytes=True)[..., :3]).max() <= 4
+
+
+def test_the_numbers_on_an_axis_are_short_and_say_where_their_ticks_are():
+    random = np.random.default_rng(0)
+    for _ in range(1000):
+        size = 10 ** random.uniform(-20, 20)
+        low, span = size * random.choice([-1, 0, 1]), size * 10 ** random.uniform(-12, 1)
+        ticks = ticks_of((low, low + span), most := random.integers(1, 9))
+        assert min(most, 2) <= len(ticks) <= max(most + 1, 4)
+        assert abs(ticks - low - span / 2).max() < 0.502 * span
+        texts, common = tick_labels(ticks, span)
+        factor, offset = re.fullmatch(r"(1e-?\d+)?(.*)", common.replace("−", "-")).groups()
+        read = np.array([float(text.replace("−", "-")) for text in texts])
+        read = read * float(factor or 1) + float(offset or 0)
+        assert abs(read - ticks).max() < 2e-3 * span
+        assert max(map(len, texts)) <= 9
 
 
 def test_isochrones_are_unbroken_lines_on_their_levels():
