@@ -1,7 +1,7 @@
 /* A cell model has too many rows for the processor's own prefetching. Asked for all at once, they
  * would stall it too, so each row is asked for at another point of the arithmetic. */
-#define AHEAD 16 /* nodes */
-#define FETCH(array, i, writes) __builtin_prefetch((array) + (i) * s->size + p + AHEAD, writes)
+#define AHEAD 48 /* nodes. The first cache has no room for so many, so they go into the second */
+#define FETCH(array, i, writes) __builtin_prefetch((array) + (i) * s->size + p + AHEAD, writes, 2)
 #define FETCH_ROW(i)                                                          \
   do {                                                                        \
     FETCH(s->state, i, 1);                                                    \
