@@ -57,3 +57,13 @@ class CompiledNorms(Norms):
             fields, len(levels), size, out.shape[1], *arrays, *allowance or _NONE
         )
         return out
+
+    def combine(
+        self, levels: Levels, sums: Sequence[Weights], outs: Levels, nodes: np.ndarray | None = None
+    ) -> None:
+        """Write each sum of the levels, at some nodes or at all. Then `outs` may be levels too."""
+        (fields, size), length = levels[0].shape, outs[0].shape[1]
+        inputs = nodes, list(map(pointer, levels)), len(sums), np.array(sums)
+        self._library.combine_levels(
+            fields, len(levels), size, length, *inputs, list(map(pointer, outs))
+        )

@@ -90,6 +90,9 @@ void several_distances(long fields, long count, long owned, long size, const dou
 void roughness(long fields, long count, long size, long measured, const long *nodes,
                const double *const *levels, const double *weights, const double *scales, float *out,
                const double *kinks, double factor, double share);
+void combine_levels(long fields, long count, long size, long length, const long *nodes,
+                    const double *const *levels, long sums, const double *weights,
+                    double *const *outs);
 
 /* assemble.c */
 void assemble(long rows, const int *dofs, const long *first, const int *around, int *entry_of,

@@ -48,3 +48,22 @@ void roughness(long fields, long count, long size, long measured, const long *no
     }
   }
 }
+
+/* outs[i][field][k] = Σ weights[i][j] levels[j][field][nodes[k]], for each of the `sums`.
+ * Without `nodes` it takes all of them, and an output may then be one of the levels. */
+void combine_levels(long fields, long count, long size, long length, const long *nodes,
+                    const double *const *levels, long sums, const double *weights,
+                    double *const *outs) {
+  for (long f = 0; f < fields; f++) for (long start = 0; start < length; start += CHUNK) {
+    const long n = length - start < CHUNK ? length - start : CHUNK;
+    double values[MOST_LEVELS][CHUNK];
+    for (long j = 0; j < count; j++) for (long k = 0; k < n; k++)
+      values[j][k] = levels[j][f * size + (nodes ? nodes[start + k] : start + k)];
+    for (long i = 0; i < sums; i++) {
+      double *restrict out = outs[i] + f * length + start;
+      for (long k = 0; k < n; k++) out[k] = weights[i * count] * values[0][k];
+      for (long j = 1; j < count; j++) for (long k = 0; k < n; k++)
+        out[k] += weights[i * count + j] * values[j][k];
+    }
+  }
+}

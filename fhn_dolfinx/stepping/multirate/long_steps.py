@@ -15,7 +15,6 @@ from ...errors import BlowUpError
 from ...kernels.batches import Batches
 from ...kernels.kinetics import CompiledKinetics
 from ...kernels.neighbourhoods import TOUCHING, Neighbourhoods
-from ...kernels.norms import CompiledNorms
 from ...space.window import Window
 from ..control.adaptive import AdaptiveSteps
 from ..grids import SLACK
@@ -23,14 +22,15 @@ from ..history import History
 from ..polynomials import value_weights
 from ..schemes.bdf import Bdf
 from ..step import Step
+from .window_levels import compiled_norms
 
 _TIGHT = 2e-3  # order 3 keeps a node rough for longer after its front. It pays below this tolerance
 # A long step is between so many short ones. It is planned at one more than the least.
 _LEAST_RATIO, _MOST_RATIO = 3, 32
-_SHRINKING = 0.6  # of the long step, at most. It may double
-# A long step costs about two short ones of the whole mesh, and the window grows with it. Their sum
-# is least if the ratio of the steps, times the window's share of the nodes, is about this.
-_BALANCE = 2.6
+_SHRINKING = 0.7  # of the long step, at most. It may double
+# A long step and a new window cost so many short steps of the whole mesh. The rough nodes grow in
+# proportion to it. So the sum is least if the ratio of the steps, times their share, is this too.
+_LONG_COST = 2.2
 # A window has at most this share of the nodes. None is begun while half of that is rough.
 _LARGEST_SHARE = 0.6
 _REVIEW_STEPS = 6  # long ones, or 60 short ones: then F′ outside the window is looked at again
@@ -52,6 +52,7 @@ def _error_share(history: History, order: int) -> float:
 class LongState:
     size: float = 0.0
     pace: float = _FIRST_PACE
+    rough_share: float = 0.0  # of the nodes, in the last long step
     allowed: list[float] = field(default_factory=list)  # the error of each field
     offsets: list[float] = field(default_factory=list)  # of the levels in `differences`
     #: From F′ outside the window: see `ErrorNorm.review_outside`.
@@ -98,11 +99,10 @@ class LongSteps:
     ) -> tuple[Step, Window] | None:
         """Into the history's spare slot. None if a window does not pay."""
         order = min(self.order, len(history) - 1)
-        if (size := self._size(t, end - t)) is None:
+        if (cheapest := self._cheapest(history, t, end - t, order)) is None:
             return None
-        rough = self._rough(history, size, order)
-        share = self.share(int((rough < self._system.space.owned).sum()))
-        if share > _LARGEST_SHARE / (2 if is_first else 1):
+        size, rough, self.state.rough_share = cheapest
+        if self.state.rough_share > _LARGEST_SHARE / (2 if is_first else 1):
             return None
         core = self._core(history, rough, size)
         step = Step(end if size == end - t else t + size, size, order, history.preview(size))
@@ -132,9 +132,25 @@ class LongSteps:
         allowed = np.array(self.state.allowed) / 2
         return np.divide(1, allowed, out=np.zeros(len(allowed)), where=allowed > 0)
 
-    def _size(self, t: float, remaining: float) -> float | None:
+    def _cheapest(
+        self, history: History, t: float, remaining: float, order: int
+    ) -> tuple[float, np.ndarray, float] | None:
+        """A size, with its rough nodes and their share. It shrinks while that saves work.
+
+        A little beyond the best size, a whole plateau turns rough at once.
+        """
+        best, least, longest = None, math.inf, self.state.size
+        while size := self._size(t, remaining, longest):
+            rough = self._rough(history, size, order)
+            share = self.share(int(np.searchsorted(rough, self._system.space.owned)))
+            if (cost := _LONG_COST * self._control.state.size / size + share) >= least:
+                break
+            best, least, longest = (size, rough, share), cost, _SHRINKING * size
+        return best
+
+    def _size(self, t: float, remaining: float, longest: float) -> float | None:
         own, short, solver = self.state, self._control.state.size, self._system.solver
-        longest = min(own.size, own.longest, self._control.longest, solver.largest_c_in_windows())
+        longest = min(longest, own.longest, self._control.longest, solver.largest_c_in_windows())
         longest = self._control.timeline.longest_step(t, longest)
         ratio = math.floor(min(longest, remaining) / short + SLACK)
         if ratio < _LEAST_RATIO:
@@ -181,14 +197,16 @@ class LongSteps:
     def _roughness(
         self, history: History, order: int, scales: np.ndarray, nodes: np.ndarray | None = None
     ) -> np.ndarray:
-        """The error of the step to the newest level; and its difference of that order."""
-        count, norms = min(order + 2, len(history)), self._system.norms
+        """The error of the step to the newest level; and its difference of that order.
+
+        At given `nodes`, only the second is of use.
+        """
+        count, norms = min(order + 1 + (nodes is None), len(history)), compiled_norms(self._system)
         weights = np.zeros((2, count))
         for row, levels in zip(weights, (count - 1, order), strict=True):
             row[: levels + 1] = -1, *value_weights(history.offsets[1 : levels + 1], 0.0)
         weights[0] *= _error_share(history, order)
         allowance = self._control.norm.allowance() if nodes is None else None
-        assert isinstance(norms, CompiledNorms)
         return norms.roughness(history.newest(count), weights, scales, allowance, nodes)
 
     def conclude(self, step: Step, window: Window, *, cut_at: float | None) -> None:
@@ -198,7 +216,7 @@ class LongSteps:
         self.differences[window.nodes] = roughness[1]
         pace = own.pace * (min(1 / (_EASING * cut_at), 2) if cut_at else _EASING)
         own.pace = min(max(pace, _LEAST_PACE), _MOST_PACE)
-        ratio = _BALANCE / max(self.share(window.owned), _BALANCE / _MOST_RATIO)
+        ratio = _LONG_COST / max(own.rough_share, _LONG_COST / _MOST_RATIO)
         size = min(max(ratio * short, _SHRINKING * own.size), 2 * own.size)
         own.size = size = max(size, (_LEAST_RATIO + 1) * short)
         own.offsets, own.unreviewed = history.offsets[1 : step.order + 1], own.unreviewed + 1

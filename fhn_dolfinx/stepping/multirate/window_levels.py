@@ -1,16 +1,23 @@
 """The short steps' levels in a window, and how they pass to the next one or to the whole mesh."""
 
-import copy
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from ...model.formula_kinetics import chunks
+from ...kernels.norms import CompiledNorms
 from ...model.kinetics import Jumps
+from ...space.norms import Levels, Weights
 from ...space.window import Window
+from ...system.system import System
 from ..control.controller import Arrays
 from ..history import History
 from ..polynomials import value_weights
+
+
+def compiled_norms(system: System) -> CompiledNorms:
+    """Only the kernels have windows."""
+    assert isinstance(system.norms, CompiledNorms)
+    return system.norms
 
 
 @dataclass
@@ -24,26 +31,25 @@ class WindowLevels:
     #: Of the windows' room, if the levels lie there.
     slots: list[int] = field(default_factory=list)
 
-    def _interpolated(self, outer: History, order: int, nodes: np.ndarray) -> np.ndarray:
+    def _interpolation(self, outer: History, order: int) -> tuple[Levels, list[Weights]]:
+        """The long steps' levels, and their weights at the times of these."""
         known = outer.offsets[: order + 1]
-        weights = [value_weights(known, offset) for offset in self.offsets]
-        return np.tensordot(
-            weights, [outer[age].take(nodes, axis=1) for age in range(len(known))], 1
-        )
+        return outer.newest(len(known)), [value_weights(known, offset) for offset in self.offsets]
 
-    def moved(
-        self, window: Window, jumps: Jumps | None, outer: History, order: int, room: np.ndarray
-    ) -> History:
-        """The history in another window, whose kinetics have these `jumps`. It spoils this one.
+    def moved(self, part: System, outer: History, order: int, room: np.ndarray) -> History:
+        """The history in the window of this restricted system. It spoils these levels.
 
         Each row of `room` can hold a level on all nodes. Only the part that is used takes memory,
         and fresh memory for each window would cost as much as its steps.
         """
+        window, jumps = part.extent, part.kinetics.jumps
+        assert isinstance(window, Window)
         sources = np.full(len(window.numbers), -1)
         sources[self.nodes] = np.arange(len(self.nodes))
         sources = sources[window.nodes]
         new = np.flatnonzero(sources < 0)
-        filled = self._interpolated(outer, order, window.nodes[new])
+        filled = list(np.empty((len(self.offsets), len(outer[0]), len(new))))
+        compiled_norms(part).combine(*self._interpolation(outer, order), filled, window.nodes[new])
 
         def move(old: np.ndarray, out: np.ndarray, rest: np.ndarray | float) -> None:
             if len(self.nodes):
@@ -61,13 +67,11 @@ class WindowLevels:
             move(self.jumps.kinks, jumps.kinks, 0.0)
         return history
 
-    def replace(self, outer: History, order: int, jumps: Jumps | None) -> None:
+    def replace(self, system: System, outer: History, order: int) -> None:
         """Make the long steps' history that of the short ones, on all nodes."""
-        long, every = copy.copy(outer), np.arange(outer[0].shape[1])
+        interpolation, jumps = self._interpolation(outer, order), system.kinetics.jumps
         outer.slots, outer.offsets = list(range(len(self.offsets))), list(self.offsets)
-        for nodes in chunks(len(every), len(outer[0])):
-            for age, values in enumerate(self._interpolated(long, order, every[nodes])):
-                outer[age][:, nodes] = values
+        compiled_norms(system).combine(*interpolation, outer.newest())
         for age, level in enumerate(self.levels):
             outer[age][:, self.nodes] = level
         if jumps and self.jumps:

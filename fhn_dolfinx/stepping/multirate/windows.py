@@ -21,7 +21,7 @@ from ..polynomials import value_weights
 from ..schemes.bdf import Bdf
 from ..step import Step, WindowStep
 from .long_steps import LongSteps
-from .window_levels import WindowLevels
+from .window_levels import WindowLevels, compiled_norms
 
 _LONGEST_WAIT = 64  # steps of the whole mesh between two tries at a window, which cost about one
 _RIM_MISMATCH = 3.0  # in allowed errors. A long step's own predictor may be as far from it
@@ -100,7 +100,7 @@ class WindowedSteps(Controller):
 
     def _leave(self, history: History) -> None:
         if self._inner:
-            self._inner.replace(history, self._long.order, self._system.kinetics.jumps)
+            self._inner.replace(self._system, history, self._long.order)
         self._inner = self._room = None
 
     def _long_step(
@@ -122,7 +122,7 @@ class WindowedSteps(Controller):
         with self._system.restricted(window, window.rim, rim) as part:
             if self._room is None:
                 self._room = np.zeros((history.capacity + 1, history[0].size))
-            short = inner.moved(window, part.kinetics.jumps, history, outer.order, self._room)
+            short = inner.moved(part, history, outer.order, self._room)
             inner = self._inner = None  # its memory is free for the short steps
             t, step, is_cut_short = yield from self._short_steps(part, short, *taken, start, end)
         levels = short.newest(), short.offsets, part.kinetics.jumps, short.slots
@@ -174,8 +174,8 @@ class WindowedSteps(Controller):
         kinetics.accept()
         if abs(t - outer.t) > SLACK * outer.size:
             weights = value_weights(outer.offsets, t - outer.t)
-            for row, values in enumerate(state):
-                values[:] = outer.history.combined(weights, row)
+            levels = outer.history.newest(len(weights))
+            compiled_norms(self._system).combine(levels, [weights], [state])
             kinetics.last_evaluated_at(state)
         for row, values in enumerate(inner.levels[0]):
             state[row][inner.nodes] = values
