@@ -1,6 +1,7 @@
 """The errors in speed and duration that each `accuracy` gives, against an independent solver.
 
-`python benchmarks/accuracy.py [PLACE]...` prints the table of docs/accuracy.md.
+`python benchmarks/accuracy.py [PLACE]...` prints the tables of docs/accuracy.md. A place is
+line, triangles, tetrahedra or cells.
 """
 
 import itertools
@@ -13,10 +14,11 @@ import meshio
 import numpy as np
 from scipy.spatial import Delaunay
 from solvers.cable import AXON_FORMULAS, EDGE, PROBES, PULSES, START, speed_and_duration
+from solvers.problems import SHARED
 
 import fhn_dolfinx as fhn
 
-ACCURACIES = (1e-2, 1e-3, 1e-4)
+ACCURACIES, CELL_ACCURACIES = (1e-2, 1e-3, 1e-4), (3e-2, 1e-2, 1e-3)
 PLACES = {"line": PULSES, "triangles": PULSES, "tetrahedra": ("fitzhugh-nagumo", "aliev-panfilov")}
 # The directions of the waves, and so of the strips that they run along.
 DIRECTIONS = {"triangles": np.array([0.8, 0.6]), "tetrahedra": np.array([2, 1, 2]) / 3}
@@ -83,14 +85,54 @@ def errors(name, place, accuracy, changes=None):
     return np.array([speed, duration]) / speed_and_duration(name) - 1
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("always", fhn.CaseWarning)
+def beat_of_cells(model, changes):
+    """The time that a beat takes over 5 mm of a cable, and its duration."""
+    case = {
+        "verify": False,
+        "mesh": {"box": [[0], [10]]},
+        "model": model,
+        "fields": {"u": {"diffusion": 0.1}},
+        "stimulus": [{"where": "x < 1", "duration": 1, "amplitude": 80}],
+        "time": {"end": 500},
+        "output": {"probes": [[3], [8]], "activation": -30, "every": 500, "pictures": False},
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        fhn.run(fhn.load_case(case, changes), Path(folder, "out"), progress=False)
+        beats = np.genfromtxt(Path(folder, "out/activations.csv"), delimiter=",", names=True)
+    return np.array([np.diff(beats["activation"])[0], (beats["recovery"] - beats["activation"])[1]])
+
+
+def cells():
+    """Ionic models have no independent cable here, so the truth is our own at accuracy 1e-5."""
+    models = {name: {"kinetics": name} for name in ("hodgkin-huxley", "ten-tusscher")}
+    files = (SHARED / "models" / f"{name}.cellml" for name in ("br1977", "lr1991", "mahajan2008"))
+    models |= {path.stem: {"file": path} for path in files if path.exists()}
+    print(f"| Model | {' | '.join(map(str, CELL_ACCURACIES))} |\n" + "|---" * 4 + "|")
+    for name, model in models.items():
+        true = beat_of_cells(model, {"accuracy": 1e-5})
+        ratios = [
+            abs(beat_of_cells(model, {"accuracy": x}) / true - 1) / x for x in CELL_ACCURACIES
+        ]
+        print(
+            f"| `{name}` | {' | '.join('{:.2f} / {:.2f}'.format(*x) for x in ratios)} |", flush=True
+        )
+
+
+def table(places):
     print(
         f"| Kinetics | Mesh | {' | '.join(f'{x:.0e}' for x in ACCURACIES)} |".replace("e-0", "e-")
     )
     print("|---" * (2 + len(ACCURACIES)) + "|")
-    for place in sys.argv[1:] or PLACES:
+    for place in places:
         for name in PLACES[place]:
             ratios = (np.abs(errors(name, place, accuracy)) / accuracy for accuracy in ACCURACIES)
             cells = " | ".join(f"{speed:.2f} / {duration:.2f}" for speed, duration in ratios)
             print(f"| `{name}` | {place} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("always", fhn.CaseWarning)
+    chosen = sys.argv[1:] or [*PLACES, "cells"]
+    table(place for place in chosen if place != "cells")
+    if "cells" in chosen:
+        cells()

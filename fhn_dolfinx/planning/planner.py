@@ -195,7 +195,10 @@ class Planner:
         if fronts:
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(
-                fronts[np.argmax(errors)], edges, max(errors), steps.error(tolerance, features)
+                fronts[np.argmax(errors)],
+                edges,
+                max(errors),
+                steps.error(case, tolerance, features),
             )
         self.take(choices)
         return choices, self._settings(features), plan

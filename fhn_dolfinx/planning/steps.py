@@ -6,6 +6,9 @@ from .features import Feature, has_fast_exchange
 from .survey import Survey
 
 _ERROR_OF_STEPS = 1.7  # The error in a speed over time.tolerance is 0.7 to 2.3 for the presets.
+# For ionic models it is up to the first factor, and at loose steps goes as the tolerance to the ¾.
+# Both fit `benchmarks/accuracy.py cells`.
+_IONIC_ERROR, _IONIC_ERROR_AT_ONE = 3.0, 0.3
 _USUAL_STEPS = 300  # We guess that a run without a front takes this many.
 # A solve's tolerance applies to the predictor's residual. With adaptive steps that is as small as
 # the step's own error, but the next predictor multiplies what is left over by up to 2^(order + 1).
@@ -30,8 +33,10 @@ def tolerance(case: Case, features: list[Feature]) -> float | None:
     return case.time.tolerance
 
 
-def error(tolerance: float | None, features: list[Feature]) -> float | None:
+def error(case: Case, tolerance: float | None, features: list[Feature]) -> float | None:
     """The error that adaptive steps make in a wave's speed."""
+    if tolerance and case.kinetics.is_ionic:
+        return min(_IONIC_ERROR * tolerance, _IONIC_ERROR_AT_ONE * tolerance**0.75)
     factor = _INVASION_STEPS if _invades(features) else 1
     return tolerance and tolerance * _ERROR_OF_STEPS * factor
 
