@@ -3,3 +3,5 @@
 from pathlib import Path
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.toml"))}
+#: These have adaptive steps. If an override names a method without those, they get this step.
+FIXED_STEPS = {"front": 0.05, "niederer": 0.05}
