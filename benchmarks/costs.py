@@ -3,6 +3,7 @@
 Every figure is a ratio within this run, or a size.
 """
 
+import compileall
 import itertools
 import json
 import resource
@@ -145,6 +146,7 @@ def start():
 def phases():
     """Of whole commands with their pictures. The first round fills the cache."""
     names = ("setup", "stepping", "planning", "output", "pictures")
+    compileall.compile_dir(peers.HERE.parent / "fhn_dolfinx", quiet=1)  # as an installation does
 
     def seconds(case):
         record = product.run(case, {"accuracy": 1e-2, "verify": False, "output.pictures": True})
