@@ -55,6 +55,12 @@ class Entry:
         print(self.solver, self.settings, f"{self.error:.2e} in {seconds:.2f} s", flush=True)
 
     @property
+    def words(self):
+        settings = ", ".join(f"{key} {value}" for key, value in self.settings.items())
+        settings = re.sub(rf"case {self.problem}(?!-)", "**no settings**", settings)
+        return settings.replace("**no settings**, ", "only ")
+
+    @property
     def reached(self):
         return self.error <= self.target
 
@@ -83,13 +89,45 @@ def our_entries():
     )
     entries["finer spiral"] = Entry(OURS, "spiral", 1e-3, {"case": "spiral", "accuracy": 5e-4})
     for name in ("sheet", "sheet-quadrilaterals", "sheet-triangles"):
-        entries[name] = Entry(OURS, "sheet", 1e-2, {"case": name})
+        own = {"accuracy": 1e-2} if name == "sheet" else {}
+        entries[name] = Entry(OURS, "sheet", 1e-2, {"case": name, **own})
+    entries["looser sheet"] = Entry(OURS, "sheet", 1e-2, {"case": "sheet", "accuracy": 0.03})
     plain = {"solver.backend": "forms"}
     entries["plain spiral"] = Entry(OURS, "spiral", 1e-2, {"case": "spiral", **plain})
     entries["plain atrium"] = Entry(
         OURS, "atrium", 1e-2, {"case": "atrium", "accuracy": 1e-2, **plain}
     )
     return entries
+
+
+def rival_of(entry, entries):
+    goal = RIVAL, entry.problem, entry.target
+    rivals = (other for other in entries if (other.solver, other.problem, other.target) == goal)
+    return next((x for x in rivals if x.settings.get("shape", "triangle") in SIMPLICES), None)
+
+
+def headline(entries):
+    """The README's table. Rows with no key set by hand come first."""
+    lines = [
+        "| Problem | Error | Our settings | Our stepping | fenicsx-beat's | Ratio "
+        "| Our whole command |",
+        "|---" * 7 + "|",
+    ]
+    own = [x for x in entries if x.solver == OURS and x.reached and rival_of(x, entries)]
+    own = [x for x in own if x.settings.keys() <= {"case", "accuracy"}]
+    for x in sorted(
+        own, key=lambda x: (x.settings["case"] != x.problem, [*ROUNDS].index(x.problem), -x.target)
+    ):
+        rival, case = rival_of(x, entries), x.settings["case"]
+        words = x.words if case == x.problem else f"tuned: `{case}`"
+        cells = [x.problem, f"{x.target:.0e}".replace("e-0", "e-"), words.replace("*", "")]
+        cells += [
+            f"{x.seconds:.2g} s",
+            f"{rival.seconds:.3g} s" + " (projected)" * bool(rival.projected),
+        ]
+        cells += [f"{rival.seconds / x.seconds:.2g} ×", f"{x.wall:.2g} s"]
+        lines.append(f"| {' | '.join(cells)} |")
+    return "\n".join(lines)
 
 
 def table(entries):
@@ -100,16 +138,8 @@ def table(entries):
     ]
     order = list(ROUNDS)
     for entry in sorted(entries, key=lambda e: (order.index(e.problem), -e.target, e.seconds)):
-        rivals = [
-            other.seconds
-            for other in entries
-            if (other.solver, other.problem, other.target) == (RIVAL, entry.problem, entry.target)
-            and other.settings.get("shape", "triangle") in SIMPLICES
-        ]
-        ratio = f"{rivals[0] / entry.seconds:.3g} ×" if rivals else ""
-        settings = ", ".join(f"{key} {value}" for key, value in entry.settings.items())
-        settings = re.sub(rf"case {entry.problem}(?!-)", "**no settings**", settings)
-        settings = settings.replace("**no settings**, ", "only ")
+        rival = rival_of(entry, entries)
+        ratio, settings = f"{rival.seconds / entry.seconds:.3g} ×" if rival else "", entry.words
         cells = [entry.problem, f"{entry.target:.0e}", entry.solver, settings, f"{entry.error:.2e}"]
         cells += [f"{entry.seconds:.3g}" + " (projected)" * bool(entry.projected)]
         cells += [f"{entry.wall:.3g}" * (entry.solver == OURS)]
@@ -203,7 +233,7 @@ def main():
                 entry.measure()
     OUT.mkdir(parents=True, exist_ok=True)
     lines = "\n".join([*ratios(ours), *steps_on_tetrahedra()])
-    report = f"{processor()}\n\n{table(entries)}\n\n{lines}\n"
+    report = f"{processor()}\n\n{headline(entries)}\n\n{table(entries)}\n\n{lines}\n"
     (OUT / "benchmark.md").write_text(report)
     plot(entries)
     print(report, f"Written to {OUT}", sep="\n")

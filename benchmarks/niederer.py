@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import peers
@@ -105,18 +106,29 @@ def update():
 
 
 def memory():
-    sizes = []
-    for cells in ([34, 32], [68, 64]):
-        simulation, _, used = in_process(SHEET, {"mesh.cells": cells, "time.end": 24})
-        sizes.append(
-            (
-                simulation._problem.space.size,
-                watched(SHEET, {"mesh.cells": cells, "time.end": 2})[1],
-            )
-        )
-    (few, less), (many, more) = sizes
-    print(f"peak memory for each node and state: {(more - less) / (many - few) / 19:.0f} bytes")
+    """From the difference of two meshes, so with the mesh's own share."""
+    for steps in ({}, {"time.tolerance": 0.03}, {"time.tolerance": 3e-4}):
+        changes = [steps | {"mesh.cells": [k * 34, k * 32], "time.end": 24} for k in (1, 2)]
+        (few, less, _), (many, more, _) = (watched(SHEET, QUIET | own) for own in changes)
+        each = (more - less) / (many["unknowns"] - few["unknowns"])
+        print(f"peak memory for each node and state, {steps or 'fixed steps'}: {each:.0f} bytes")
+    used = in_process(SHEET, {"mesh.cells": [68, 64], "time.end": 24})[2]
     print(f"memory at step 300 against step 30: {used[-1] / used[30]:.3f} ×")
+
+
+def windows():
+    """On a quarter of the slab's thickness. A long step counts as one of all nodes."""
+    changes = {"mesh.box": [[0, 0, 0], [20, 7, 0.75]], "output.probes": []}
+    simulation, inside, _ = in_process("niederer", changes)
+    counts = simulation._problem.driver.controller.summary()
+    work = len(inside) + counts["long_steps"] - counts["short_steps"] * (1 - counts["mean_share"])
+    with patch("fhn_dolfinx.stepping.driver._FEWEST_UNKNOWNS", np.inf):
+        outside = in_process("niederer", changes)[1]
+    ratio = inside.sum() / outside.sum()
+    print(f"windows: {work / len(outside):.2f} × the work in {ratio:.2f} × the time")
+    print(
+        f"a node's step with windows against without: {inside.sum() / work / outside.mean():.2f} ×"
+    )
 
 
 def phases():
@@ -155,7 +167,7 @@ def start():
     print(f"from the command to the first step of {unknowns:,} unknowns, cold: {waited:.1f} s")
 
 
-PARTS = (update, memory, phases, start, hexahedra, tetrahedra, peer)
+PARTS = (update, memory, windows, phases, start, hexahedra, tetrahedra, peer)
 
 if __name__ == "__main__":
     for part in PARTS:

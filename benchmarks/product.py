@@ -28,10 +28,10 @@ def case_file(name):
 
 def run(case, changes=None, ranks=1, problem=None):
     """The run's record, with the `wall` time of its command; and given a problem, its `error`."""
-    changes = {"output.pictures": isinstance(PROBLEMS.get(problem), Heart), **(changes or {})}
+    is_timed = isinstance(PROBLEMS.get(problem), Timed)
+    changes = {"output.pictures": is_timed, **(changes or {})}
     with tempfile.TemporaryDirectory() as scratch:
         out, samples = Path(scratch, "out"), Path(scratch, "samples.csv")
-        is_timed = isinstance(PROBLEMS.get(problem), Timed)
         if problem and not is_timed:
             points, end = PROBLEMS[problem].sample_points(), PROBLEMS[problem].end
             np.savetxt(samples, points, delimiter=",")

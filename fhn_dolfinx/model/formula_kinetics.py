@@ -38,7 +38,7 @@ class FormulaKinetics(Kinetics):
         shape = len(self._equations.roles), coefficients.shape[1]
         self._coefficients, self._owned, self.errors = coefficients, owned, np.zeros(shape[0])
         # Rows that are never written take no memory.
-        self.gap, self.mass_scale, self.extrapolated = np.zeros((3, *shape))
+        self.gap, self.mass_scale, self.extrapolated = np.empty((3, *shape))
         self.jumps = Jumps(*np.zeros((2, *shape))) if self._has_jumps else None
 
     def restricted(self, nodes: np.ndarray, owned: int) -> Self:

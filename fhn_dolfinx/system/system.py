@@ -86,11 +86,11 @@ class System:
     ) -> None:
         """Write the given values into a state. Keep D × state + gap as it is."""
         for row, constraint in self._constraints:
-            nodes, values = constraint.nodes, constraint.values(t)
+            nodes, values, own = constraint.nodes, constraint.values(t), state[row]
             if gap is not None:
-                scale = mass_scale[row][nodes] if mass_scale and row in mass_scale else 1
-                gap[row, nodes] += scale * (state[row, nodes] - values)
-            state[row, nodes] = values
+                scale = mass_scale[row].take(nodes) if mass_scale and row in mass_scale else 1
+                np.add.at(gap[row], nodes, scale * (own.take(nodes) - values))
+            own[nodes] = values
 
     def residual(
         self,
@@ -210,7 +210,8 @@ class System:
             part._constraints = [*given.items(), *own]  # noqa: SLF001
             part.extent, part.norms = window, self.norms.restricted(window.owned)
             part.kinetics = self.kinetics.restricted(window.nodes, window.owned)
-            part.loads, part._load = self.loads.restricted(window), part.vector()  # noqa: SLF001
+            part.loads = self.loads.restricted(window)
+            part._load = np.empty((len(self.unknowns), window.size))  # noqa: SLF001
         try:
             yield part
         finally:

@@ -32,10 +32,10 @@ class _Interpolant:
 
     def __init__(self, outer: Step, window: Window, row: int, nodes: np.ndarray) -> None:
         self.nodes, self._t, self._offsets = nodes, outer.t, outer.offsets
-        self._levels = outer.levels(row, window.nodes[nodes]).T
+        self._levels = outer.levels(row, window.nodes[nodes])
 
     def values(self, t: float) -> np.ndarray:
-        return self._levels @ value_weights(self._offsets, t - self._t)
+        return np.dot(value_weights(self._offsets, t - self._t), self._levels)
 
 
 @dataclass
