@@ -14,6 +14,7 @@ from ..case.formula import Formula
 from ..case.rest import find_rest
 from ..case.rules import main_field
 from ..case.schema import Case
+from ..errors import warn
 from ..formulas.intervals import bounds
 from ..formulas.symbolic import COORDINATES, T, evaluate, has_jumps
 from ..kernels.compiler import Compiler
@@ -38,6 +39,7 @@ _EARLY = 0.1  # Sharp data should be resolved once this share of the run has pas
 _BASELINE = 0.25  # A user reads a speed over at most this share of the domain.
 _DIGITS = 9  # Of the states that are equally near rest to this many digits, the first counts.
 _MOST_FIELDS = 3  # Each that is searched for a front costs runs of all fields.
+_LEVELS = 2 ** np.arange(-14, 14, 1 / 16)  # A rate is sampled at these multiples of a field's size.
 _CELL_STRIDE, _STATE_SAMPLES, _TIME_SAMPLES = 64, 9, 8
 
 
@@ -174,26 +176,44 @@ class _Medium:
         A field that diffuses faster than one with a front is smoother than that front.
         """
         features, slowest = [], math.inf
-        for name in self._likeliest():
-            if (gamma := self._cable.diffusion[self._names.index(name)]) < slowest:
+        diffusion = dict(zip(self._names, self._cable.diffusion, strict=True))
+        main, conducting = main_field(self._case), [x for x in self._names if diffusion[x]]
+        passive = self._passive([x for x in conducting if x != main], states)
+        likeliest = sorted(conducting, key=lambda x: (x != main, x in passive, diffusion[x]))
+        for name in likeliest[:_MOST_FIELDS]:
+            if (gamma := diffusion[name]) < slowest:
                 features += (own := self._features_of(name, states))
                 slowest = gamma if any(feature.kind == "front" for feature in own) else slowest
+        untried = [x for x in likeliest[_MOST_FIELDS:] if x not in passive]
+        if untried := [x for x in untried if diffusion[x] < slowest]:
+            warn(
+                f"{', '.join(untried[:5])}{', ...' * (len(untried) > 5)} may carry a front, but "
+                f"only {_MOST_FIELDS} fields are searched for one. The cells and steps may be too "
+                "coarse: measure the error with verify = true."
+            )
         return features
 
-    def _likeliest(self) -> list[str]:
-        """The main field; then those that can excite themselves, with the thinnest first."""
-        slopes, fields = self._equations.jacobian(), {*self._equations.fields.values()}
+    def _passive(self, names: list[str], states: np.ndarray) -> set[str]:
+        """Those whose rate never rises with their own value, whether by a slope or by a jump.
 
-        def rank(name: str) -> tuple[bool, bool, float]:
-            row = self._names.index(name)
-            slope = slopes.get((row, row), sympy.S.Zero)
-            only_decays = not slope.free_symbols & fields and evaluate(slope, self._values) <= 0
-            return name != main_field(self._case), bool(only_decays), self._cable.diffusion[row]
-
-        conducting = [
-            x for x in self._survey.diffusion if self._cable.diffusion[self._names.index(x)]
-        ]
-        return sorted(conducting, key=rank)[:_MOST_FIELDS]
+        The other fields are held at their least, their largest and a typical value. A field that
+        the case never makes negative is sampled from 0 upwards, as suits a concentration.
+        """
+        if not names:
+            return set()
+        ranges = np.array([self._range(*x) for x in zip(self._names, states, strict=True)])
+        sizes = np.abs(ranges).max(axis=1)
+        held = np.column_stack([ranges, np.where(sizes > 0, sizes, 1)])
+        known, passive = self._known(held[..., None]), set()
+        for name in names:
+            low, _, size = held[self._names.index(name)]
+            levels = size * np.concatenate([-_LEVELS[::-1] if low < 0 else [], [0], _LEVELS])
+            own = known | {self._equations.fields[name]: levels}
+            rates = evaluate(self._equations.reaction[name].expression, own) + 0 * levels
+            with np.errstate(invalid="ignore"):
+                if not (np.diff(rates) > ROUNDING * np.abs(rates[..., 1:])).any():
+                    passive.add(name)
+        return passive
 
     def _features_of(self, name: str, states: np.ndarray) -> list[Feature]:
         row = self._names.index(name)
@@ -218,7 +238,7 @@ class _Medium:
         for background in backgrounds:
             eigenvalues = np.linalg.eigvals(self._jacobian(background))
             fastest = max(np.abs(eigenvalues).max(), 1 / self._case.time.end)
-            size = self._size(name, background[row], initial)
+            size = np.abs([background[row], *self._range(name, initial)]).max() or 1.0
             for firing in firings(self._cable, background, row, size, fastest):
                 if abs(firing.excited[row] - background[row]) > _NEGLIGIBLE * span:
                     yield firing
@@ -273,8 +293,8 @@ class _Medium:
     def _jacobian(self, state: np.ndarray) -> np.ndarray:
         return _finite(self._equations.jacobians_at(self._known(state)))
 
-    def _size(self, name: str, background: float, initial: np.ndarray) -> float:
-        """The largest size that the case itself gives a field."""
+    def _range(self, name: str, initial: np.ndarray) -> tuple[float, float]:
+        """The least and the largest value that the case itself gives a field."""
         case, equations, end = self._case, self._equations, self._case.time.end
         gamma = self._cable.diffusion[self._names.index(name)]
         formulas = [(equations.source.get(name), end)]
@@ -287,10 +307,11 @@ class _Medium:
         times = end * np.linspace(0, 1, _TIME_SAMPLES + 1)[:, None]
         during = {symbol: (x, x) for symbol, x in self._survey.values.items()}
         during[T] = times[:-1], times[1:]
-        sizes = [np.array(background), initial]
+        sizes = [initial]
         for formula, factor in formulas:
             sizes += [factor * x for x in bounds(formula.expression, during)] if formula else []
-        return max(np.abs(np.nan_to_num(size, posinf=0, neginf=0)).max() for size in sizes) or 1.0
+        values = _finite(np.concatenate([np.ravel(size) for size in sizes]))
+        return values.min(), values.max()
 
 
 def _data(case: Case, equations: Equations, survey: Survey) -> Iterator[Feature]:

@@ -316,11 +316,33 @@ def test_the_atrium_needs_no_settings():
     )
 
 
-def test_the_front_is_found_among_many_fields():
-    fields = {f"c{i}": {"diffusion": 0.5, "reaction": f"-c{i}", "initial": 1} for i in range(8)}
-    fields["wave"] = {
-        "diffusion": 1,
-        "reaction": "wave*(1 - wave)*(wave - 0.1)",
-        "initial": "x < 20",
+def among(passive, reaction, count=8):
+    fields = {
+        f"c{i}": {"diffusion": 0.5, "reaction": passive.replace("c", f"c{i}"), "initial": 1}
+        for i in range(count)
     }
-    assert fhn.Simulation(NAGUMO | {"fields": fields})._problem.plan.front["field"] == "wave"
+    fields["wave"] = {"diffusion": 1, "reaction": reaction, "initial": "x < 20"}
+    return fhn.Simulation(NAGUMO | {"fields": fields})._problem.plan.front
+
+
+CUBIC = "wave*(1 - wave)*(wave - 0.1)"
+
+
+@pytest.mark.parametrize(
+    ("passive", "reaction", "speed"),
+    [
+        ("-c^2", CUBIC, 0.5**0.5 * (1 - 2 * 0.1)),
+        pytest.param("-c/(1 + c) - c*wave", CUBIC, 0.5**0.5 * 0.8, marks=pytest.mark.slow),
+        # McKean's front has the speed √(kD) (1 − 2a)/√(a(1 − a)).
+        pytest.param("-c", "100*((wave > 0.2) - wave)", 10 * 0.6 / 0.4, marks=pytest.mark.slow),
+    ],
+)
+def test_the_front_is_found_among_many_fields(passive, reaction, speed):
+    front = among(passive, reaction)
+    assert front["field"] == "wave" and front["speed"] == pytest.approx(speed, rel=0.05)
+
+
+@pytest.mark.slow
+def test_an_excitable_field_that_is_not_searched_is_named():
+    with pytest.warns(fhn.CaseWarning, match="wave may carry a front"):
+        among("0.001*c", CUBIC, count=3)
