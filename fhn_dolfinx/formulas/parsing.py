@@ -145,11 +145,10 @@ def _syntax_tree(formula: str) -> ast.expr:
             'A formula looks like "2*x + where(y < 1, 1, 0)".'
         ) from error
     except (RecursionError, MemoryError) as error:
-        raise _too_deep() from error
-
-
-def _too_deep() -> InputError:
-    return InputError(f"the formula is nested deeper than the limit of {MAX_DEPTH}. Simplify it.")
+        raise InputError(
+            "the formula has too many terms in a row, or is nested too deeply. "
+            "Name its parts in model.parameters."
+        ) from error
 
 
 def _folded(expression: sympy.Expr) -> sympy.Expr:
@@ -174,7 +173,9 @@ class _Builder:
 
     def build(self, node: ast.expr, depth: int) -> sympy.Expr:
         if depth > MAX_DEPTH:
-            raise _too_deep()
+            raise InputError(
+                f"the formula is nested deeper than the limit of {MAX_DEPTH}. Simplify it."
+            )
         return _folded(self._convert(node, functools.partial(self.build, depth=depth + 1)))
 
     def _convert(self, node: ast.expr, build: Callable[[ast.expr], sympy.Expr]) -> sympy.Expr:

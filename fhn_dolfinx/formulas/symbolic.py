@@ -116,7 +116,7 @@ Exp, Log = SMOOTH_FUNCTIONS["exp"], SMOOTH_FUNCTIONS["log"]
 type Slopes = Mapping[tuple[int, int], sympy.Expr]  # by row and column, but for those that are 0
 type Operations = Mapping[str, Callable[..., Any]]
 _SAME_OPERATION = {"Power": "Pow", "Patched": "Where"}
-#: The classes of those operations that `Program` takes the derivatives of from here.
+#: For each of these operations, the class whose `fdiff` gives its derivative.
 OPERATIONS = {**SMOOTH_FUNCTIONS, "Pow": Power, "Root": Root, "Absolute": Absolute}
 
 
@@ -166,7 +166,10 @@ def _steps(
         return len(steps) - 1
 
     def make(part: sympy.Expr) -> Generator[sympy.Expr]:
-        """It yields each operand before it needs it. So no depth is too great."""
+        """Add the steps of a part. In place of a recursive call, it yields an operand.
+
+        The loop below makes that operand and then resumes, so Python's stack never grows.
+        """
         if part.is_Symbol or part in known:
             made[part] = add("known", part)
         elif not operands(part):

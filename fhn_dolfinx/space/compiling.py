@@ -24,15 +24,17 @@ from ..process.cache import (
 )
 
 _READY = ".cached"  # the suffix of the file by which FFCx knows a finished build
+_SCALARS = {"scalar_type": dolfinx.default_scalar_type}
 
 
 def compiled_form(form: ufl.Form, comm: MPI.Comm) -> dolfinx.fem.Form:
     """Rank 0 compiles. Other ranks do so only if they have a cache of their own."""
     on_root(comm, lambda: _built(form))
-    with collectively(comm):
-        folder = _built(form)
-    with naming_cache():
-        return dolfinx.fem.form(form, jit_options={"cache_dir": folder}, jit_comm=MPI.COMM_SELF)
+    # Making the form may communicate. So its library is loaded first, where all ranks fail alike.
+    with collectively(comm), naming_cache():
+        options = {"cache_dir": _built(form)}
+        dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, {**_SCALARS}, options)
+    return dolfinx.fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
 
 
 def _built(form: ufl.Form) -> Path:
@@ -43,8 +45,7 @@ def _built(form: ufl.Form) -> Path:
         return folder
     with workshop() as scratch:
         try:
-            scalars = {"scalar_type": dolfinx.default_scalar_type}
-            dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, scalars, {"cache_dir": scratch})
+            dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, {**_SCALARS}, {"cache_dir": scratch})
         except Exception as error:
             raise RunError(f"cannot compile a form: {error}. {NEEDS_COMPILER}") from error
         folder.mkdir(exist_ok=True)
