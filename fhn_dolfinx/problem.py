@@ -33,8 +33,10 @@ from .space.form_context import FormContext
 from .space.tissue import Tissue
 from .stepping.driver import Driver
 from .stepping.step import Step
-from .storage.checkpoints import first_fields, stored_fields
+from .storage.checkpoints import Checkpoint, stored_fields
 from .storage.choices import stored_choices
+from .storage.identity import changed_case, space_identity
+from .storage.layout import Layout
 from .system.building import build_system
 from .system.changes import changed_state
 from .system.initial import initial_state
@@ -82,6 +84,8 @@ class Problem:
         #: While this says no, a warning that the run is not resolved waits for a measurement.
         self.may_warn: Callable[[], bool] = lambda: True
         self._has_warned = False
+        #: That of the continued run, if it had to be opened for the first state.
+        self.checkpoint: Checkpoint | None = None
         self.comm, self.clock = communicator(mesh, comm), Clock()
         self._running: Generator[Step] | None = None
         self._step: Step | None = None
@@ -152,8 +156,7 @@ class Problem:
                 zip(case.fields, transferred(*self._given_start, self.space), strict=True)
             )
         elif case.initial:
-            # A continued run needs its true first state for `verify` alone.
-            own = continued and first_fields(continued, self.space, or_last=not case.verify)
+            own = continued and self._first_fields(continued)
             stored = own or stored_fields(Path(case.initial.run), self.space)
         with self.clock("stepping"):
             self.system = build_system(FormContext(case, self.settings, self.space, tissue))
@@ -168,6 +171,18 @@ class Problem:
         self.system.check_options(state)
         for text in self.plan.warnings:
             warn(text)
+
+    def _first_fields(self, continued: Path) -> dict[str, np.ndarray]:
+        """From the run's own checkpoint, as the folder of `initial.run` may be gone.
+
+        Earlier releases did not keep the first state. Only `verify` goes back to it, so otherwise
+        the last state will do: the restart puts that in its place anyway.
+        """
+        self.checkpoint = checkpoint = Checkpoint(continued, Layout(self.space))
+        if differences := checkpoint.differences(space_identity(self.space)):
+            raise changed_case(continued, differences)
+        first = checkpoint.fields("initial")
+        return first if first or self.case.verify else checkpoint.fields("driver")
 
     @cached_property
     def outline(self) -> Outline:

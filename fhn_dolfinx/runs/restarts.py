@@ -14,9 +14,9 @@ from ..storage.checkpoints import CHECKPOINT, Checkpoint, write_checkpoint
 from ..storage.identity import (
     changed_case,
     differences_of,
-    given_keys,
     identity_of,
     keys_at_default,
+    unchangeable_keys,
 )
 from ..storage.layout import Layout
 from ..storage.record import RECORD, read_record
@@ -32,10 +32,12 @@ class Restarts:
         layout: Layout,
         observers: Mapping[str, Observer],
         points: dict[str, np.ndarray],
+        names: dict[str, list[str]],
     ) -> None:
         self._folder, self._problem, self._layout = folder, problem, layout
         self._observers = observers
         self._identity = identity_of(problem.case, problem.space, problem.tissue, points)
+        self._identity["output"]["names"] = names
         #: The time of the folder's checkpoint, if it has one.
         self.saved_at: float | None = None
         #: The folder's record, if its run had already reached this case's end.
@@ -76,15 +78,18 @@ class Restarts:
                 f"t = {record['time']:g}. Restore it, or replace them with --overwrite."
             )
         case, chosen = self._problem.case, self._problem.plan.chosen
-        now = given_keys(case.as_record(), chosen)
-        then = given_keys(record["case"], record.get("plan", {}).get("chosen", chosen))
+        now = unchangeable_keys(case.as_record(), chosen)
+        then = unchangeable_keys(record["case"], (record.get("plan") or {}).get("chosen", chosen))
         if differences := differences_of(now, then, keys_at_default(case)):
             raise changed_case(self._folder, differences)
 
     def open(self) -> Checkpoint:
         """The folder's checkpoint, if the case and the files can go on from it. Changes nothing."""
-        case, checkpoint = self._problem.case, Checkpoint(self._folder, self._layout)
-        if differences := checkpoint.differences(self._identity, keys_at_default(case)):
+        case = self._problem.case
+        checkpoint = self._problem.checkpoint or Checkpoint(self._folder, self._layout)
+        # Points that had no names may get some.
+        may_be_new = {*keys_at_default(case), "output.names.probes", "output.names.electrodes"}
+        if differences := checkpoint.differences(self._identity, may_be_new):
             raise changed_case(self._folder, differences)
         t, record = checkpoint.note["driver"]["t"], self._record()
         if record and record["status"] == "finished":  # Its checkpoint may be an earlier copy.
@@ -102,7 +107,8 @@ class Restarts:
         problem.driver.restore(note["driver"], arrays, same_scheme=same_scheme)
         self.saved_at = problem.driver.t
         if self._initial and not problem.case.verify:
-            # An earlier release kept no first state, and the problem then has a stand-in.
+            # Pass on only a first state that the checkpoint has. If it has none, the problem was
+            # built on the checkpoint's last state, which must not be saved as the first.
             self._initial = {f"initial/{k}": [*x] for k, x in checkpoint.nodal("initial").items()}
         problem.watch.memory |= note.get("resolution", {"t": problem.driver.t})
         # The fields come first. They alone may need more room, and change nothing without it.

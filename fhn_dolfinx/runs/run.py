@@ -128,8 +128,10 @@ class Run:
             )
         problem.may_warn = lambda: not verification.may_follow()
         self._solve(is_shown, verification)
-        if self.stopped_by or not verification.may_follow():
-            return verdict_in(self._restarts.finished)
+        if self.stopped_by:
+            return None
+        if not verification.may_follow():
+            return verdict_in(self._restarts.finished, self._case.accuracy)
         if is_shown:
             print_line("Measuring the error by a finer run")
         try:
@@ -168,7 +170,12 @@ class Run:
     def _solve(self, is_shown: bool, verification: Verification | None) -> None:
         with self._clock("output"):
             self._restarts = Restarts(
-                self.path, self.problem, self._layout, self._observers, self._points
+                self.path,
+                self.problem,
+                self._layout,
+                self._observers,
+                self._points,
+                self._point_names,
             )
             if checkpoint := self._open_folder():  # If this fails, the record stays as it is.
                 self._restarts.resume(checkpoint)

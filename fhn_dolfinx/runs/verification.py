@@ -188,12 +188,14 @@ def assessment(problem: Problem, verdict: Verdict | None) -> dict[str, Any]:
     }
 
 
-def verdict_in(record: dict[str, Any]) -> Verdict | None:
-    """The reverse of `assessment`."""
+def verdict_in(record: dict[str, Any], accuracy: float) -> Verdict | None:
+    """The error that a record holds, judged by an accuracy that may have changed since."""
     if not record.get("verification"):
         return None
-    details = {key: x for key, x in record["assessment"].items() if key != "basis"}
-    return Verdict(**record["verification"], **details)
+    error, details = record["verification"]["error"], record["assessment"]
+    until = details["agree_until"] if record["case"].get("accuracy") == accuracy else None
+    holds = error <= _HOLDS * accuracy
+    return Verdict(error, holds, details["largest_in"], until, refinements=details["refinements"])
 
 
 def warning_of(problem: Problem, verdict: Verdict) -> str:

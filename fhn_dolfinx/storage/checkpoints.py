@@ -17,9 +17,9 @@ from ..errors import InputError, located, warn
 from ..parallel import on_root
 from ..space.discretisation import Discretisation
 from .files import checksum_of, drafting, synchronise
-from .identity import LABELS, changed_case, differences_of, space_identity
+from .identity import LABELS, differences_of, space_identity
 from .layout import Layout
-from .migration import ARRAYS, migrated_controller
+from .migration import migrated
 from .record import flattened
 from .slabs import new_file, read_slabs, reserve, write_slabs
 
@@ -112,10 +112,7 @@ class Checkpoint:
                 for name, array in arrays.items()
             }
             note = json.loads(file["note"][()].tobytes())
-            if file.attrs["format"] < 3:
-                note["driver"]["controller"] = migrated_controller(note["driver"]["controller"])
-                places = {ARRAYS.get(name, name): place for name, place in places.items()}
-            return note | {"format": int(file.attrs["format"])}, places
+            return migrated(note | {"format": int(file.attrs["format"])}, places)
 
     def differences(self, identity: dict[str, Any], at_default: Collection[str] = ()) -> list[str]:
         """Each key of `identity` whose value was another when the checkpoint was written.
@@ -136,8 +133,12 @@ class Checkpoint:
         names = [name for name in self._places if name.startswith(f"{group}/")]
         return {name.partition("/")[2]: self._array(*self._places[name]) for name in names}
 
-    def by_field(self, state: np.ndarray) -> dict[str, np.ndarray]:
-        return dict(zip(self.note["identity"]["the order of the fields"], state, strict=True))
+    def fields(self, group: str) -> Nodal:
+        """By name: the last state for "driver"; for "initial" the first one, if it was kept."""
+        if not (arrays := self.nodal(group)):
+            return {}
+        names = self.note["identity"]["the order of the fields"]
+        return dict(zip(names, arrays["levels"][0], strict=True))
 
     def _array(self, place: int, shape: tuple[int, ...]) -> np.ndarray:
         layout, space = self._layout, self._layout.space
@@ -147,15 +148,6 @@ class Checkpoint:
             slab = read_slabs(space.comm, self._path, start, layout.nodes.count)
             values[index] = layout.node_values(slab)
         return values
-
-
-def first_fields(folder: Path, space: Discretisation, *, or_last: bool) -> Nodal | None:
-    """The first state of a run that had an `initial.run`. Earlier releases did not keep it."""
-    checkpoint = Checkpoint(folder, Layout(space))
-    if differences := checkpoint.differences(space_identity(space)):
-        raise changed_case(folder, differences)
-    arrays = checkpoint.nodal("initial") or (checkpoint.nodal("driver") if or_last else None)
-    return checkpoint.by_field(arrays["levels"][0]) if arrays else None
 
 
 def stored_fields(folder: Path, space: Discretisation) -> dict[str, np.ndarray]:
@@ -168,4 +160,4 @@ def stored_fields(folder: Path, space: Discretisation) -> dict[str, np.ndarray]:
             )
     if (t := checkpoint.note["driver"]["t"]) < checkpoint.note["time"]["end"]:
         warn(f"initial.run: {folder} did not finish. Its state at t = {t:g} is taken.")
-    return checkpoint.by_field(checkpoint.nodal("driver")["levels"][0])
+    return checkpoint.fields("driver")

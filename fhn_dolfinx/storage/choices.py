@@ -20,7 +20,7 @@ def stored_choices(case: Case, folder: Path, *, restart: bool) -> dict[str, Any]
     except InputError:
         return {}  # the checkpoint's own checks will name what differs
     stored = _UNRECORDED | dict(flattened(record["case"]))
-    if "plan" not in record:
+    if not record.get("plan"):
         stored.setdefault("solver.tolerance", _solver_default(stored))
     same_box = np.size(stored.get("mesh.box", [])) == np.array(case.mesh.box or []).size
     keys = ["space.degree", *(("mesh.cells", "mesh.cell_type") if same_box else ())]
@@ -28,7 +28,7 @@ def stored_choices(case: Case, folder: Path, *, restart: bool) -> dict[str, Any]
     if restart:
         keys.append("space.collocation")
         if _has_same_scheme(case, stored):
-            chosen = record["plan"]["chosen"] if "plan" in record else _chosen_unplanned(stored)
+            chosen = record["plan"]["chosen"] if record.get("plan") else _chosen_unplanned(stored)
             keys += [key for key in chosen if not key.startswith("mesh")]
     return {key: stored[key] for key in keys if key in stored}
 

@@ -60,14 +60,14 @@ def in_units(size: float) -> str:
     return f"{size / 1e9:,.1f} GB" if size > 1e9 else f"{size / 1e6:,.1f} MB"
 
 
-def lost(path: Path) -> InputError:
+def damaged_since_checkpoint(path: Path) -> InputError:
     return InputError(
         f"{path}: it is missing, or shorter than at the checkpoint, or damaged. Restore it, or "
         "begin again with --overwrite."
     )
 
 
-def disturbed(path: Path) -> RunError:
+def changed_during_run(path: Path) -> RunError:
     return RunError(
         f"{path}: it was removed or changed during the run. Put it back and use --restart, or "
         "begin again with --overwrite."
@@ -79,9 +79,9 @@ def check_undisturbed(path: Path, size: int) -> None:
     try:
         with path.open("rb") as file:  # NFS refreshes the size on opening.
             if file.seek(0, os.SEEK_END) != size:
-                raise disturbed(path)
+                raise changed_during_run(path)
     except FileNotFoundError as error:
-        raise disturbed(path) from error
+        raise changed_during_run(path) from error
 
 
 def checksum_of(path: Path, size: int) -> int:

@@ -64,12 +64,14 @@ class Folder:
             )
         for name in (RECORD, *planned):
             if name not in own and os.path.lexists(self.path / name):
-                doubt = (
-                    "" if own else f" If it is ours, restore {RECORD}: it is missing or damaged."
-                )
+                cause = f"{self.path / name}: it is not this program's"
+                if not own and self._may_replace:
+                    cause = (
+                        f"{self.path / RECORD}: it is missing or damaged, so restore it if you "
+                        f"can. Without it, {name} counts as not this program's"
+                    )
                 raise InputError(
-                    f"{self.path / name}: it is not this program's, so it stays, "
-                    f"even with --overwrite. Move it, or use another --out.{doubt}"
+                    f"{cause}, so it stays, even with --overwrite. Move it, or use another --out."
                 )
 
     def check_room(self, sizes: list[int]) -> None:

@@ -57,7 +57,7 @@ def keys_at_default(case: Case) -> set[str]:
     return dict(flattened(case.as_record())).keys() - changed.keys()
 
 
-def given_keys(tables: dict[str, Any], chosen: Collection[str]) -> dict[str, Any]:
+def unchangeable_keys(tables: dict[str, Any], chosen: Collection[str]) -> dict[str, Any]:
     """Of a recorded case: what its author gave, and a restart may not change."""
     free = {*_FREE_KEYS, *chosen, *(("mesh.grid", "mesh.cuts") if "mesh.cells" in chosen else ())}
     return {

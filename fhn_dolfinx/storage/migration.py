@@ -1,12 +1,13 @@
 """Reading the checkpoints of earlier formats as the present one.
 
 Up to format 2, the step controllers shared one table. Since format 3, each part has its own.
+What an earlier format simply lacks, such as a checksum, is optional where it is read.
 """
 
 from typing import Any
 
-#: The arrays whose names have changed.
-ARRAYS = {"driver/inner": "driver/window_levels", "driver/bends": "driver/differences"}
+# The arrays whose names have changed.
+_ARRAYS = {"driver/inner": "driver/window_levels", "driver/bends": "driver/differences"}
 
 # For each part, the keys that it took from the shared table.
 _KEYS = {
@@ -27,7 +28,14 @@ _RENAMED = {
 }
 
 
-def migrated_controller(shared: dict[str, Any]) -> dict[str, dict[str, Any]]:
+def migrated[T](note: dict[str, Any], arrays: dict[str, T]) -> tuple[dict[str, Any], dict[str, T]]:
+    if note["format"] >= 3:
+        return note, arrays
+    driver = note["driver"] | {"controller": _controller(note["driver"]["controller"])}
+    return note | {"driver": driver}, {_ARRAYS.get(name, name): x for name, x in arrays.items()}
+
+
+def _controller(shared: dict[str, Any]) -> dict[str, dict[str, Any]]:
     shared = dict(shared)
     for key in ("lowest", "highest"):  # a cell model had the voltage's alone, and not in a list
         if isinstance(shared.get(key), float):

@@ -11,6 +11,17 @@ from .files import replace_file
 RECORD = "run.json"
 RESULT_FORMAT = 1
 PROGRAM = "fhn-dolfinx"
+# The types of what a restart reads. Every release has written the first table.
+_NUMBER = (int, float)
+_TIME = {"end": _NUMBER, "method": str, "reaction": str}
+_REQUIRED = {"format": int, "status": str, "time": _NUMBER, "files": [str], "case": {"time": _TIME}}
+_IF_PRESENT = {
+    "plan": {"plan": {"chosen": [str]}},
+    "verification": {
+        "verification": {"error": _NUMBER},
+        "assessment": {"largest_in": str, "agree_until": float | None, "refinements": int},
+    },
+}
 
 
 def flattened(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -49,6 +60,17 @@ def write_record(folder: Path, record: dict[str, Any]) -> None:
     replace_file(folder / RECORD, json.dumps(whole, indent=2, allow_nan=False) + "\n")
 
 
+def _fits(value: Any, shape: Any) -> bool:
+    """A shape is a type, a list of one shape, or a table of shapes."""
+    if isinstance(shape, dict):
+        return isinstance(value, dict) and all(
+            key in value and _fits(value[key], part) for key, part in shape.items()
+        )
+    if isinstance(shape, list):
+        return isinstance(value, list) and all(_fits(part, shape[0]) for part in value)
+    return isinstance(value, shape)
+
+
 def read_record(folder: Path) -> dict[str, Any]:
     try:
         record = json.loads((folder / RECORD).read_text(encoding="utf-8"))
@@ -59,8 +81,9 @@ def read_record(folder: Path) -> dict[str, Any]:
             f"{folder}: it holds no {RECORD} of this program, or a damaged one. "
             "Name a result folder."
         )
-    if record.get("format", 0) > RESULT_FORMAT:
+    if _fits(record, {"format": int}) and record["format"] > RESULT_FORMAT:
         raise InputError(f"{folder}: its format is newer than this program. Upgrade fhn-dolfinx.")
-    if not record.keys() >= {"format", "status", "time", "files", "case"}:
+    shapes = [_REQUIRED, *(x for key, x in _IF_PRESENT.items() if record.get(key) is not None)]
+    if not all(_fits(record, shape) for shape in shapes):
         raise InputError(f"{folder / RECORD}: it is damaged. Restore it.")
     return record

@@ -9,7 +9,13 @@ from pathlib import Path
 from mpi4py import MPI
 
 from ..parallel import collectively, on_root
-from .files import check_undisturbed, checksum_of, lost, replace_file, synchronise
+from .files import (
+    check_undisturbed,
+    checksum_of,
+    damaged_since_checkpoint,
+    replace_file,
+    synchronise,
+)
 
 type Extent = list[int] | int  # a table's size and its CRC-32; in earlier releases, its size alone
 
@@ -29,7 +35,7 @@ def check_table(comm: MPI.Comm, path: Path, extent: Extent) -> None:
         return False
 
     if not on_root(comm, is_whole):
-        raise lost(path)
+        raise damaged_since_checkpoint(path)
 
 
 class Table:

@@ -1,6 +1,8 @@
 """Series of nodal arrays on Lagrange cells, in VTK's HDF format."""
 
+import itertools
 import math
+import zlib
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,11 +12,18 @@ import numpy as np
 
 from ..geometry.shapes import node_order
 from ..parallel import on_root
-from .files import check_undisturbed, disturbed, draft_of, lost, synchronise
+from .files import (
+    changed_during_run,
+    check_undisturbed,
+    damaged_since_checkpoint,
+    draft_of,
+    synchronise,
+)
 from .layout import Layout
 from .slabs import new_file, reserve, write_slabs
 
 _COPIED_AT_ONCE = 2**22  # values
+_TIMES = "Steps/Values"
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, RuntimeError)  # as h5py reports it
 _LAGRANGE_TYPES = {
     "interval": 68,
@@ -40,14 +49,29 @@ def _datasets(
     }
 
 
+def _step_tables(layout: Layout, names: Sequence[str], frames: int) -> dict[str, np.ndarray]:
+    """Where VTK finds each frame's part of the datasets."""
+    of_mesh = ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets")
+    return {
+        "NumberOfParts": np.ones(frames, int),
+        **dict.fromkeys(of_mesh, np.zeros(frames, int)),
+        **{f"PointDataOffsets/{name}": layout.size * np.arange(frames) for name in names},
+    }
+
+
 def series_bytes(layout: Layout, names: Sequence[str], frames: int) -> int:
     values = sum(math.prod(shape) for shape, _ in _datasets(layout, names, frames).values())
     return 8 * (values + frames * (6 + len(names)))
 
 
-def _checksum(values: np.ndarray) -> int:
-    """The sum of their bits, modulo 2⁶⁴. It is quick, and those of parts add up in any order."""
+def _sum_of_bits(values: np.ndarray) -> int:
+    """Modulo 2⁶⁴. It is quick, and the sums of the ranks' parts add up in any order."""
     return int(values.view(f"u{values.itemsize}").sum(dtype=np.uint64))
+
+
+def _checksum(sum_of_bits: int, earlier: int = 0) -> int:
+    """Of a frame and the `earlier` ones. It is the CRC-32 of their sums, so their order counts."""
+    return zlib.crc32((sum_of_bits % 2**64).to_bytes(8), earlier)
 
 
 def check_series(
@@ -55,25 +79,28 @@ def check_series(
 ) -> None:
     """Refuse a file that no longer holds the frames that it had at `Series.save`."""
 
-    def holds(root: h5py.Group, name: str, shape: tuple[int, ...]) -> bool:
-        array, count = root[name], shape[0]
-        starts = range(0, count, _COPIED_AT_ONCE)
-        parts = (_checksum(array[start : min(start + _COPIED_AT_ONCE, count)]) for start in starts)
-        return len(array) >= count and (
-            name not in checksums or (sum(parts) - checksums[name]) % 2**64 == 0
-        )
+    def holds(array: h5py.Dataset, name: str, count: int) -> bool:
+        length = count // frames if name.startswith(("PointData/", "Steps/")) else count
+        checksum = 0
+        for first in range(0, count, length) if name in checksums else ():
+            edges = [*range(first, first + length, _COPIED_AT_ONCE), first + length]
+            total = sum(_sum_of_bits(array[a:b]) for a, b in itertools.pairwise(edges))
+            checksum = _checksum(total, checksum)
+        return len(array) >= count and checksum == checksums.get(name, 0)
 
     def is_whole() -> bool:
         with suppress(*_DAMAGE), h5py.File(path, "r", locking=False) as file:
-            root = file["VTKHDF"]
-            arrays = _datasets(layout, names, frames) | {"Steps/Values": ((frames,), "f8")}
-            return root["Steps"].attrs["NSteps"] >= frames and all(
-                holds(root, name, shape) for name, (shape, _) in arrays.items()
+            root, tables = file["VTKHDF"], _step_tables(layout, names, frames)
+            arrays = _datasets(layout, names, frames) | {_TIMES: ((frames,), "f8")}
+            return (
+                root["Steps"].attrs["NSteps"] >= frames
+                and all(np.array_equal(root["Steps"][k][:frames], x) for k, x in tables.items())
+                and all(holds(root[name], name, shape[0]) for name, (shape, _) in arrays.items())
             )
         return False
 
     if not on_root(layout.space.comm, is_whole):
-        raise lost(path)
+        raise damaged_since_checkpoint(path)
 
 
 class Series:
@@ -112,12 +139,12 @@ class Series:
             "Types": np.full(cells.count, _LAGRANGE_TYPES[space.domain.shape], "u1"),
         }
         for name, slab in slabs.items():
-            self._checksums[name] = self._write(self._places[name], slab)
+            self._checksums[name] = _checksum(self._write(self._places[name], slab))
 
     def _write(self, place: int, slab: np.ndarray) -> int:
-        """Returns the checksum."""
+        """Returns the sum of the bits of all slabs."""
         write_slabs(self._comm, self._target, place, slab)
-        return self._comm.allreduce(_checksum(slab))
+        return self._comm.allreduce(_sum_of_bits(slab))
 
     def _lay_out(self, reference: np.ndarray) -> dict[str, int]:
         layout, frames = self._layout, self._capacity
@@ -135,11 +162,7 @@ class Series:
             steps.attrs["NSteps"] = 0
             # VTK crashes on more values than steps. Within one chunk, they grow without allocation.
             steps.create_dataset("Values", (1,), "f8", [0], maxshape=(frames,), chunks=(frames,))
-            steps["NumberOfParts"] = [1] * frames
-            for name in ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets"):
-                steps[name] = np.zeros(frames, int)
-            for name in self._names:
-                steps[f"PointDataOffsets/{name}"] = points * np.arange(frames)
+            steps.update(_step_tables(layout, self._names, frames))
             return {name: reserve(root, name, *form) for name, form in datasets.items()}
 
     def reopen(self, frames: int, checksums: dict[str, int]) -> None:
@@ -174,11 +197,13 @@ class Series:
     def append(self, t: float, arrays: Sequence[np.ndarray]) -> None:
         before = 8 * len(self.times) * self._layout.size
         self.check_undisturbed()
+        sums = {_TIMES: _sum_of_bits(np.array([t], float))}
         for name, values in zip(self._names, arrays, strict=True):
             key = f"PointData/{name}"
-            checksum = self._write(self._places[key] + before, self._layout.node_slab(values))
+            sums[key] = self._write(self._places[key] + before, self._layout.node_slab(values))
+        for key, total in sums.items():
             if not self.times or key in self._checksums:  # Earlier releases stored none.
-                self._checksums[key] = (self._checksums.get(key, 0) + checksum) % 2**64
+                self._checksums[key] = _checksum(total, self._checksums.get(key, 0))
         self.times.append(t)
         on_root(self._comm, self._publish)
 
@@ -188,7 +213,7 @@ class Series:
         except _DAMAGE as error:
             if getattr(error, "errno", None):  # The system has failed, and not the content.
                 raise
-            raise disturbed(self._path) from error
+            raise changed_during_run(self._path) from error
         self._target = self._target.replace(self._path)
         self._size = self._path.stat().st_size
 

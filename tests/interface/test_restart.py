@@ -10,6 +10,7 @@ import sys
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 from support import (
@@ -123,6 +124,51 @@ def test_a_damaged_file_is_named_and_nothing_changes(name):
     assert_refused(name)
 
 
+@pytest.mark.parametrize("name", ["Steps/Values", "Steps/PointDataOffsets/u", "PointData/u"])
+def test_swapped_frames_are_noticed(name):
+    run(HEAT)
+    with h5py.File("out/fields.vtkhdf", "r+") as file:
+        frames = file["VTKHDF"][name][()].reshape(len(file["VTKHDF/Steps/Values"]), -1)
+        frames[[1, 2]] = frames[[2, 1]]
+        file["VTKHDF"][name][:] = frames.ravel()
+    assert_refused(r"fields\.vtkhdf")
+
+
+@pytest.mark.mpi
+@pytest.mark.slow
+def test_frames_that_other_ranks_have_moved_pass_the_next_restart():
+    changes = {"mesh.box": [[0, 0], [1, 0.7]], "mesh.cells": [5, 3], "output.probes": None}
+    case = write_case(fhn.load_case(HEAT, changes | {"space.degree": 3}).as_dict())
+    run(case)
+    command("run", case, "--out", "out", "--restart", "--set", "time.end=2", ranks=2)
+    assert run(case, {"time.end": 3}, restart=True).status == "finished"
+
+
+def test_a_record_with_wrong_entries_is_named():
+    run(HEAT)
+    whole = record("out")
+    for changes in ({"case": {}}, {"files": None}, {"plan": {}}, {"verification": {"error": 1}}):
+        Path("out/run.json").write_text(json.dumps(whole | changes))
+        assert_refused(r"^out/run\.json: it is missing or damaged")
+    Path("out/run.json").unlink()
+    assert_refused(r"^out/run\.json: it is missing")
+
+
+def test_probes_keep_their_names():
+    Path("probes.csv").write_text("name,x\nA,0\nB,1\n")
+    run(HEAT, {"output.probes": "probes.csv"})
+    Path("probes.csv").write_text("name,x\nB,0\nA,1\n")
+    assert_refused(r"names\.probes", {"output.probes": "probes.csv"})
+
+
+@pytest.mark.filterwarnings("ignore:the run is not accurate")
+def test_a_restart_with_nothing_to_do_judges_the_measured_error_anew():
+    run(HEAT, {"verify": True, "accuracy": 0.03})
+    measured = record("out")["verification"]
+    run(HEAT, {"accuracy": 1e-5}, restart=True)
+    assert measured["holds"] and record("out")["verification"] == measured | {"holds": False}
+
+
 def test_a_restart_without_room_changes_nothing(monkeypatch):
     run(HEAT)
     before, usage = contents(), shutil.disk_usage(".")
@@ -173,15 +219,16 @@ def test_plot_names_a_table_without_its_header():
 def test_a_restart_needs_no_other_folder(verify):
     run(HEAT, out="first")
     changes = {"initial.run": "first", "fields.u.initial": None}
-    run(HEAT, changes | {"time.end": 2, "verify": verify}, out="whole")
+    start = table("first/probes.csv")["u"][-1]
     run(HEAT, changes)
     shutil.rmtree("first")
     run(HEAT, changes | {"time.end": 1.5}, restart=True)
     run(HEAT, changes | {"time.end": 2, "verify": verify}, restart=True)
     assert table("out/probes.csv")["u"][-1] == pytest.approx(np.exp(-0.3 * np.pi**2), rel=1e-2)
     if verify:
-        measured, true = (record(folder)["verification"]["error"] for folder in ("out", "whole"))
-        assert measured == pytest.approx(true, rel=0.1)
+        probe = table("out/probes.csv")
+        true = np.abs(probe["u"] / start - np.exp(-0.1 * np.pi**2 * probe["t"])).max()
+        assert true / 2 < record("out")["verification"]["error"] < 2 * true
 
 
 @pytest.mark.slow
