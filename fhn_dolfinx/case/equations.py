@@ -96,6 +96,8 @@ class Equations:
             }
             for index, boundary in enumerate(case.boundary)
         ]
+        #: The texts that the case gives as places.
+        self.places: set[str] = set()
         self.conditions: Formulas = {}
         #: Why a place with <, > or = is no condition. It may still be the name of a group.
         self.not_conditions: dict[str, str] = {}
@@ -305,6 +307,7 @@ class Equations:
 
     def _add_conditions(self, key: str, place: Place) -> None:
         for part in place if isinstance(place, list) else [place]:
+            self.places.add(str(part))
             if not (isinstance(part, str) and any(sign in part for sign in "<>=")):
                 continue
             try:

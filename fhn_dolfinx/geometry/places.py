@@ -19,6 +19,20 @@ def parts_of(place: Place) -> list[Part]:
     return place if isinstance(place, list) else [place]
 
 
+def warn_of_hidden_groups(domain: Domain, equations: Equations) -> None:
+    """Of those whose name the case uses as a place, and that means something else. Collective."""
+    for (dimension, tag), name in sorted(domain.names.items()):
+        is_solid, is_all = dimension == domain.dimension, name == "all" and name in equations.places
+        if is_all and is_solid and tag in domain.regions:
+            is_all = bool(domain.comm.allreduce(not domain.regions[tag].all()))
+        if is_all or equations.is_condition(name):
+            meaning = "everywhere" if is_all else "a condition"
+            warn(
+                f'"{name}" is taken as {meaning}. For the mesh\'s group of that name, '
+                f"write {{ {'cells' if is_solid else 'surface'} = {tag} }}."
+            )
+
+
 class Places:
     """`holds(text, points, cells)` tells where a condition is true. All methods are collective.
 
@@ -30,13 +44,6 @@ class Places:
     ) -> None:
         self._domain, self._equations = domain, equations
         self._holds, self._may_be_empty = holds, may_be_empty
-        for (dimension, tag), name in domain.names.items():
-            if equations.is_condition(name):
-                kind = "cells" if dimension == domain.dimension else "surface"
-                warn(
-                    f'"{name}" is taken as a condition. For the mesh\'s group of that name, '
-                    f"write {{ {kind} = {tag} }}."
-                )
 
     def cells(self, place: Place) -> np.ndarray:
         """A mask over the cells. A condition selects those whose centre meets it."""

@@ -16,7 +16,7 @@ from ..data.sources import Sources
 from ..errors import InputError, located
 from ..formulas.symbolic import COORDINATES, Less, T, at_points, evaluate, switches
 from ..geometry.domain import Cells, Domain
-from ..geometry.places import Places
+from ..geometry.places import Places, warn_of_hidden_groups
 from ..parallel import collectively
 
 type Values = dict[sympy.Symbol, Any]
@@ -52,6 +52,7 @@ class Tissue:
             if not overridden and formula.expression.free_symbols <= self.constants.keys():
                 self.constants[symbol] = float(formula.values(self.constants))
         self.varying = {*COORDINATES, *self.data, *equations.parameters} - self.constants.keys()
+        warn_of_hidden_groups(domain, equations)
         if equations.fibres and len(equations.fibres) < domain.ambient_dimension:
             raise InputError(f"mesh.fibres: give {domain.ambient_dimension} components.")
         if equations.needs_mesh_fibres and domain.fibres is None:

@@ -412,6 +412,7 @@ def test_the_name_of_a_group_may_hold_any_character():
         fhn.Simulation(fhn.load_case(case, {"region[0].where": "LGE > 50"}))
 
 
-def test_a_name_that_is_a_condition_too_is_warned_of():
+@pytest.mark.parametrize("name", ["x < 1", "all"])
+def test_a_name_that_is_a_condition_too_is_warned_of(name):
     with pytest.warns(fhn.CaseWarning, match=r"write \{ cells = 2 \}"):
-        fhn.Simulation(named_cable("x < 1") | {"boundary": []})
+        fhn.Simulation(named_cable(name) | {"boundary": [], "region": []})
