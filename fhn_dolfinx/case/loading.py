@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, located, suggestion
+from ..model.definition import Keys
 from ..process.text import read_text
 from .backend import backend_of
 from .builtin import BUILT_IN
@@ -141,7 +142,7 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
     if changes.get("model.file"):
         dropped += ["model.kinetics"]
     if changes.get("model.kinetics"):
-        dropped += ["model.file", "model.voltage", "model.stimulus", "model.time_unit"]
+        dropped += [f"model.{key}" for key in ("file", *Keys._fields)]
     if "mesh.file" in changes:
         dropped += ["mesh.box", "mesh.cells", "mesh.grid", "mesh.cuts", "mesh.cell_type"]
     if "mesh.box" in changes:

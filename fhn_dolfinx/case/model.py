@@ -4,7 +4,7 @@ from pathlib import Path
 
 from ..errors import InputError, located, suggestion, warn
 from ..formulas.parsing import check_name, words_in
-from ..model.definition import Definition
+from ..model.definition import Definition, Keys
 from ..model.presets import DEFAULT_PRESET, PRESETS
 from .schema import Case, FieldTable, owners
 
@@ -53,15 +53,14 @@ def resolve_model(case: Case) -> None:
 
 def _from_file(case: Case) -> Definition:
     from ..model.files import read_model
-    from ..model.roles import Keys
 
     model = case.model
     if model.kinetics is not None:
         raise InputError("model.kinetics and model.file exclude each other. Keep one.")
+    stimuli = [model.stimulus] if isinstance(model.stimulus, str) else model.stimulus or ()
+    keys = Keys(model.voltage, model.voltage_unit, tuple(filter(None, stimuli)), model.time_unit)
     with located("model.file"):
-        kinetics = read_model(
-            Path(str(model.file)), Keys(model.voltage, model.stimulus, model.time_unit)
-        )
+        kinetics = read_model(Path(str(model.file)), keys)
     for text in kinetics.warnings:
         warn(f"model.file: {text}")
     return kinetics
@@ -69,7 +68,7 @@ def _from_file(case: Case) -> Definition:
 
 def _preset(case: Case) -> Definition:
     model = case.model
-    for key in ("voltage", "stimulus", "time_unit"):
+    for key in Keys._fields:
         if getattr(model, key) is not None:
             raise InputError(f"model.{key}: it describes model.file. Remove it.")
     if model.kinetics is None:

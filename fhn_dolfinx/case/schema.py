@@ -124,9 +124,11 @@ class Model(Table):
     file: str | None = None
     """A cell model, instead of a preset: CellML, .mmt or .ode."""
     voltage: str | None = None
-    """The file's name for the voltage. Default: found in the file."""
-    stimulus: str | None = None
-    """The file's own stimulus, which is switched off, or "none". Default: found in the file."""
+    """The file's name for the voltage; as "-V" for its negative. Default: found in the file."""
+    voltage_unit: Literal["mV", "V"] | None = None
+    """The voltage's unit, if the file declares none that is a voltage. Default: mV."""
+    stimulus: str | Annotated[list[str], Field(min_length=1)] | None = None
+    """The file's own stimuli, which are switched off, or "none". Default: found in the file."""
     time_unit: Literal["ms", "s"] | None = None
     """The file's unit of time, if it declares none. Default: guessed from its other units."""
     prepace: Prepace | None = None

@@ -18,9 +18,10 @@ from .with_myokit import add_unit, explained, import_myokit, milliseconds_in
 _IDS = ("id", "{http://www.cellml.org/metadata/1.0#}id")
 _RDF = "{http://www.w3.org/1999/02/22-rdf-syntax-ns#}"
 _LABELS = "https://chaste.comlab.ox.ac.uk/cellml/ns/oxford-metadata#"
-# Myokit sees no equations, so it misses values; and it has no new base units or offsets.
-# `_Reader` decides both.
-_DECIDED_HERE = r'No value|not have a value|is not connected|"dimensionless"'
+# These warnings of Myokit do not apply. It gets the file without its equations, so it finds
+# variables without a value or a connection. And it makes new base units and offsets dimensionless.
+# `_Reader` checks the values, and keeps such units apart.
+_NEEDLESS_WARNINGS = r'No value|not have a value|is not connected|"dimensionless"'
 
 
 def read_cellml(data: bytes) -> Listing:
@@ -38,9 +39,9 @@ def read_cellml(data: bytes) -> Listing:
     for element in root.iter(f"{{{namespace}}}*", mathml.NAMESPACE + "*"):
         element.attrib.update({key: value.strip() for key, value in element.items()})
     listing = Listing()
-    with explained(listing.warnings, _DECIDED_HERE):
+    with explained(listing.warnings, _NEEDLESS_WARNINGS):
         versions[namespace].CellMLParser().parse(_structure(root))
-        _Reader(root, f"{{{namespace}}}", listing).read()
+    _Reader(root, f"{{{namespace}}}", listing).read()
     return listing
 
 
@@ -83,10 +84,10 @@ class _Variable:
     #: The powers of those parts of the unit that SI lacks: new base units, and offsets.
     bases: dict[str, float]
     #: All that are connected to it, and itself.
-    equals: list["_Variable"] = field(default_factory=list)
+    connected: list["_Variable"] = field(default_factory=list)
     equation: Any = None
     #: What its equation differentiates by, if it is a state.
-    clock: "_Variable | None" = None
+    time_variable: "_Variable | None" = None
 
     @property
     def start(self) -> str | None:
@@ -94,13 +95,13 @@ class _Variable:
 
     @functools.cached_property
     def source(self) -> "_Variable":
-        """The one among its equals that has the value."""
+        """The one among those connected that has the value."""
 
         def rank(x: _Variable) -> tuple[bool, ...]:
             is_input = "in" in map(x.element.get, ("public_interface", "private_interface"))
             return x.equation is None, x.start is None, is_input
 
-        return min(self.equals, key=rank)
+        return min(self.connected, key=rank)
 
 
 class _Reader:
@@ -109,21 +110,24 @@ class _Reader:
         self._myokit = import_myokit()
         self._unit = functools.cache(self._unit_in)
         self._variables: dict[str, _Variable] = {}
-        self._clocks: list[_Variable] = []
+        self._time_variables: list[_Variable] = []
+        self._unfinished: set[_Variable] = set()  # the states whose rate is being written out
 
     def read(self) -> None:
         listing = self._listing
         for component in self._all(self._root, "component"):
             for element in self._all(component, "variable"):
                 name = f"{component.get('name')}.{element.get('name')}"
-                variable = _Variable(name, element, *self._unit(element.get("units"), component))
-                self._variables[name], variable.equals = variable, [variable]
+                with explained([]):
+                    unit = self._unit(element.get("units"), component)
+                variable = _Variable(name, element, *unit)
+                self._variables[name], variable.connected = variable, [variable]
         self._connect()
         for component in self._all(self._root, "component"):
             for math in component.findall(mathml.NAMESPACE + "math"):
                 for equation in mathml.children(math):
                     self._assign(component, equation)
-        time = self._clocks[0].source if self._clocks else None
+        time = self._time_variables[0].source if self._time_variables else None
         if time:
             self._set_time(time)
         for variable in self._variables.values():
@@ -172,10 +176,10 @@ class _Reader:
                     ]
                     for n in "12"
                 )
-                if first.equals is not second.equals:
-                    first.equals += second.equals
-                    for variable in second.equals:
-                        variable.equals = first.equals
+                if first.connected is not second.connected:
+                    first.connected += second.connected
+                    for variable in second.connected:
+                        variable.connected = first.connected
 
     def _find(self, component: Any, name: str) -> _Variable:
         if (full := f"{component.get('name')}.{name}") not in self._variables:
@@ -186,15 +190,18 @@ class _Reader:
         parts = mathml.children(equation)
         is_equation = len(parts) == 3 and mathml.tag(parts[0]) == "eq"
         for left, right in (parts[1:], parts[:0:-1]) if is_equation else ():
-            name, clock = mathml.derivative_in(left) or (mathml.name_in(left), None)
+            name, time_variable = mathml.derivative_in(left) or (mathml.name_in(left), None)
             if not name:
                 continue
             variable = self._find(component, name)
-            if not any(x.equation is not None or (x.start and not clock) for x in variable.equals):
+            if not any(
+                x.equation is not None or (x.start and not time_variable)
+                for x in variable.connected
+            ):
                 variable.equation = right
-                if clock:
-                    variable.clock = self._find(component, clock)
-                    self._clocks.append(variable.clock)
+                if time_variable:
+                    variable.time_variable = self._find(component, time_variable)
+                    self._time_variables.append(variable.time_variable)
                 return
             raise InputError(
                 f"line {equation.sourceline}: {variable.name} already has a value or an equation. "
@@ -209,17 +216,19 @@ class _Reader:
         if time.equation is not None:
             raise InputError(f"{time.name} is the time, and cannot have an equation. Remove it.")
         self._listing.time = time.name
-        self._listing.milliseconds = None if time.bases else milliseconds_in(time.unit)
-        if time.start and float(time.start):
+        self._listing.to_milliseconds = None if time.bases else milliseconds_in(time.unit)
+        if time.start and (time.start.isidentifier() or float(time.start)):
             self._listing.warnings.append(f"the time starts at 0, not at {time.start}.")
 
     def _define(self, variable: _Variable) -> None:
         listing, name = self._listing, variable.name
         self._add_unit(variable)
-        starts = [self._converted(self._start(x), x, variable) for x in variable.equals if x.start]
-        if variable.clock and not starts:
+        starts = [
+            self._converted(self._start(x), x, variable) for x in variable.connected if x.start
+        ]
+        if variable.time_variable and not starts:
             raise InputError("this state has no initial value. Give it an initial_value.")
-        if variable.clock:
+        if variable.time_variable:
             listing.rates[name], listing.initial[name] = self._rate(variable), starts[0]
         elif variable.equation is not None:
             listing.definitions[name] = self._formula(variable)
@@ -229,7 +238,7 @@ class _Reader:
             listing.definitions[name] = "0.0"
             listing.faults[name] = "has no value or equation. Give it an initial_value."
         if variable.equation is not None and mathml.has_open_piecewise(variable.equation):
-            listing.open_choices.append(name)
+            listing.without_otherwise.append(name)
 
     def _add_unit(self, variable: _Variable) -> None:
         if variable.bases:
@@ -246,12 +255,12 @@ class _Reader:
     def _formula(self, variable: _Variable) -> str:
         component = variable.element.getparent()
 
-        def rate(name: str, clock: str) -> str:
+        def rate(name: str, time_variable: str) -> str:
             local = self._find(component, name)
-            if not local.source.clock:
+            if not local.source.time_variable:
                 raise InputError(f"it uses the derivative of {local.name}, which is no state.")
             text = self._converted(self._rate(local.source), local.source, local)
-            return self._converted(text, *self._from_clock(self._find(component, clock)))
+            return self._converted(text, *self._with_source(self._find(component, time_variable)))
 
         return mathml.formula(
             variable.equation, lambda name: self._reference(self._find(component, name)), rate
@@ -259,17 +268,22 @@ class _Reader:
 
     def _rate(self, state: _Variable) -> str:
         """In the unit of the model's time. Each component may count it in its own."""
-        assert state.clock
-        clock, time = self._from_clock(state.clock)
-        return self._converted(self._formula(state), time, clock)
+        assert state.time_variable
+        time_variable, time = self._with_source(state.time_variable)
+        if state in self._unfinished:
+            raise InputError(f"the derivative of {state.name} depends on itself. Solve for it.")
+        self._unfinished.add(state)
+        text = self._formula(state)
+        self._unfinished.remove(state)
+        return self._converted(text, time, time_variable)
 
-    def _from_clock(self, clock: _Variable) -> tuple[_Variable, _Variable]:
-        if clock.source.name != self._listing.time:
+    def _with_source(self, time_variable: _Variable) -> tuple[_Variable, _Variable]:
+        if time_variable.source.name != self._listing.time:
             raise InputError(
-                f"derivatives are taken by both {clock.name} and {self._listing.time}. "
+                f"derivatives are taken by both {time_variable.name} and {self._listing.time}. "
                 "If both are the time, connect them."
             )
-        return clock, clock.source
+        return time_variable, time_variable.source
 
     def _reference(self, variable: _Variable) -> str:
         """A variable in another unit than its source's is an intermediate of its own."""

@@ -2,8 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 VOLTAGE = "u"
+
+
+class Keys(NamedTuple):
+    """Those of the case's `[model]` table that say how its file is read."""
+
+    voltage: str | None = None
+    voltage_unit: str | None = None
+    stimulus: tuple[str, ...] = ()
+    time_unit: str | None = None
 
 
 @dataclass(frozen=True)

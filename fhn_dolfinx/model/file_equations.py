@@ -14,10 +14,15 @@ from ..formulas.parsing import is_free_name, parse
 from ..formulas.sharing import shared, substituted
 from ..formulas.symbolic import T, evaluate
 from .definition import VOLTAGE, Definition
-from .listing import REFERENCE, Listing, short_name
+from .listing import REFERENCE, ZERO, Listing, short_name
+from .mathml import as_first_spelt
 
 _NEAR_ZERO = 5.0  # mV. Only a model that rests there can have the sign convention of 1952
 _KICK = 30.0  # mV: enough to fire any nerve
+_KICK_TIME, _KICK_STEPS = 2.0, 200  # A nerve peaks within 2 ms, and steps of 0.01 ms are stable.
+# A stimulus is sampled at these times in ms: ten seconds, in steps that fit no usual period.
+_TIMES = np.arange(1, 1000) * np.pi**2
+_ROUNDING = 1e-12  # of a pulse's height
 
 
 def _identifiers(names: list[str]) -> dict[str, str]:
@@ -77,10 +82,37 @@ class FileEquations:
     def at_start(self, name: str) -> float:
         return float(evaluate(self._expression(f"{{{name}}}"), self._start))
 
+    def is_mostly_zero(self, name: str) -> bool:
+        """Whether it is 0 for most of the time, as a train of pulses is."""
+        try:
+            sizes = np.abs(evaluate(self._expression(f"{{{name}}}"), {T: _TIMES}))
+        except InputError:  # It may still be switched off.
+            return False
+        return bool(np.median(sizes) <= _ROUNDING * sizes.max())
+
+    def check_constants(self) -> None:
+        """Refuse ∞ and NaN where they reach a rate at the start. A branch may hold them."""
+        listing = self._listing
+        for state, formula in listing.rates.items():
+            needed = listing.needed_by([formula])
+            if needed and ZERO not in needed:
+                continue
+            with located(state):
+                if np.isfinite(evaluate(self._expression(formula), self._start)):
+                    continue
+            holders = [x for x in needed if f"{{{ZERO}}}" in listing.definitions.get(x, "")]
+            raise InputError(
+                f"{', '.join(sorted(holders)) or state}: its equation gives infinity or no number, "
+                f"so the rate of {state} is not finite. Correct it."
+            )
+
     def as_state(self, voltage: str) -> tuple[str, float, float] | None:
         """The state, offset and slope, if the voltage in mV is offset + slope × a state."""
-        expression = self._listing.millivolts.get(voltage, 1.0) * self._expression(f"{{{voltage}}}")
-        # Any other symbol spoils the value, unless it is behind a switch that is off.
+        expression = self._listing.to_millivolts.get(voltage, 1.0) * self._expression(
+            f"{{{voltage}}}"
+        )
+        # All other states and t are NaN. So the values are numbers only if none of those counts,
+        # as when they stand in a branch that is not taken.
         unknown = dict.fromkeys(expression.free_symbols, np.nan)
         probes = np.array([0.0, 1.0, 2.0, -1.0])
         for state, symbol in self._symbols.items():
@@ -100,6 +132,11 @@ class FileEquations:
         return slope != 0 and not changing & {symbol.name for symbol in slope.free_symbols}
 
     def fires_downwards(self, state: str, offset: float, slope: float) -> bool:
+        """Whether the voltage has the sign of Hodgkin and Huxley's paper of 1952.
+
+        It then rests near 0. A kick downwards grows to more than twice its size, and one upwards
+        does not.
+        """
         row, start = list(self._symbols).index(state), [*self._start.values()][1:]
         if abs(offset + slope * start[row]) > _NEAR_ZERO:
             return False
@@ -107,7 +144,7 @@ class FileEquations:
         states = np.array([start, start]).T
         states[row] += np.array([_KICK, -_KICK]) / slope
         with np.errstate(all="ignore"):
-            course = slope * (_first_milliseconds(self._rates(rates), states)[:, row] - start[row])
+            course = slope * (_course(self._rates(rates), states)[:, row] - start[row])
         return bool(course[:, 1].min() < -2 * _KICK and course[:, 0].max() < 2 * _KICK)
 
     def _rates(self, rates: list[sympy.Expr]) -> Callable[[np.ndarray], np.ndarray]:
@@ -142,7 +179,11 @@ class FileEquations:
             if name in needed or not REFERENCE.search(formula)
         }
         # Of the equations, so that other comments or line ends make no other model.
-        content = repr((reaction, sorted(parameters.items()), rest))
+        rates, others = (
+            {name: as_first_spelt(str(text)) for name, text in table.items()}
+            for table in (reaction, parameters)
+        )
+        content = repr((rates, sorted(others.items()), rest))
         initial = {}
         for name, formula in listing.initial.items():
             if constants := listing.needed_by([formula]) & listing.definitions.keys():
@@ -175,11 +216,9 @@ class FileEquations:
         )
 
 
-def _first_milliseconds(
-    rates: Callable[[np.ndarray], np.ndarray], states: np.ndarray
-) -> np.ndarray:
-    """Two of them, by Euler's method."""
+def _course(rates: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
+    """The states over the time that a kick is followed, by Euler's method."""
     course = [states]
-    for _ in range(200):
-        course.append(course[-1] + 0.01 * rates(course[-1]))
+    for _ in range(_KICK_STEPS):
+        course.append(course[-1] + _KICK_TIME / _KICK_STEPS * rates(course[-1]))
     return np.array(course)

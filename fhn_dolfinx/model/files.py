@@ -6,8 +6,8 @@ from pathlib import Path
 from ..errors import InputError, located
 from ..process.text import decode, read_bytes
 from .cellml import read_cellml
-from .definition import Definition
-from .roles import Keys, kinetics_of
+from .definition import Definition, Keys
+from .roles import kinetics_of
 from .with_gotranx import read_ode
 from .with_myokit import read_mmt
 
@@ -26,7 +26,10 @@ def read_model(path: Path, keys: Keys) -> Definition:
             raise InputError(f'unknown kind of model "{suffix}". Use {", ".join(_READERS)}.')
         if not path.is_file():
             raise InputError("there is no such file. Paths are relative to the case file.")
-        return _read(read_bytes(path, limit=MAX_FILE_SIZE), suffix, keys)
+        try:
+            return _read(read_bytes(path, limit=MAX_FILE_SIZE), suffix, keys)
+        except RecursionError as error:
+            raise InputError("its equations are nested too deeply. Name their parts.") from error
 
 
 @functools.lru_cache(maxsize=4)  # a case is loaded several times on its way to a run

@@ -8,7 +8,9 @@ from dataclasses import dataclass, field
 from ..errors import InputError, suggestion
 
 REFERENCE = re.compile(r"\{([^}]*)\}")
-# A formula's constants must be finite. These are made from a parameter, when they are evaluated.
+MILLISECONDS, MILLIVOLTS = {"ms": 1.0, "s": 1e3}, {"uV": 1e-3, "mV": 1.0, "V": 1e3}  # in each unit
+# MathML has ∞ and NaN, but our parser refuses a constant that is not finite. So they are spelt with
+# a parameter whose value is 0, which the parser does not know. No file's name has a space.
 ZERO = "the zero"
 INFINITY, NOT_A_NUMBER = f"(-log({{{ZERO}}}))", f"sqrt({{{ZERO}}} - 1)"
 
@@ -21,19 +23,19 @@ class Listing:
     rates: dict[str, str] = field(default_factory=dict)
     initial: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
-    millivolts: dict[str, float] = field(default_factory=dict)  # in the unit of each voltage
+    to_millivolts: dict[str, float] = field(default_factory=dict)  # a factor for each voltage
     currents: set[str] = field(default_factory=set)
     time: str | None = None
-    milliseconds: float | None = None  # in the unit of the time, if that is declared
-    time_hints: set[float] = field(default_factory=set)  # the same, in other quantities' units
+    to_milliseconds: float | None = None  # the factor for the time, if its unit is declared
+    time_hints: set[float] = field(default_factory=set)  # such factors, from other units
     #: What the file itself labels as such, and the variable that its protocol would set.
     voltage: str | None = None
     stimulus: str | None = None
     pace: str | None = None
     #: What is wrong with a variable. It is an error if the rates need that variable.
     faults: dict[str, str] = field(default_factory=dict)
-    #: The variables with a choice that says nothing of the case in which no condition holds.
-    open_choices: list[str] = field(default_factory=list)
+    #: The variables whose equation has a <piecewise> without an <otherwise>.
+    without_otherwise: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def find(self, name: str, key: str) -> str:

@@ -12,6 +12,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..errors import InputError
+from ..formulas.parsing import MAX_LENGTH
 from .listing import INFINITY, NOT_A_NUMBER, number
 
 NAMESPACE = "{http://www.w3.org/1998/Math/MathML}"
@@ -29,16 +30,26 @@ _UNARY = {
     **{"ln": "log({0})", "log": "log10({0})", "root": "sqrt({0})", "ceiling": "ceil({0})"},
     **{"minus": "-({0})", "not": "not ({0})"},
     **dict.fromkeys(("plus", "times", "and", "or", "xor", "min", "max"), "{0}"),
+    **{name: name + "({0})" for name in ("sinh", "cosh", "tanh")},
+    # Below 1e-5 the logarithm has fewer digits than the first term of the series.
+    "arcsinh": "where(abs({0}) < 1e-5, {0}, sign({0})*log(abs({0}) + hypot({0}, 1)))",
+    "arccosh": "log(({0}) + (sqrt((({0}) * ({0})) - (1.0))))",
+    "arctanh": "(0.5) * (log(((1.0) + ({0})) / ((1.0) - ({0}))))",
+}
+# Fingerprints keep these spellings of an earlier release. They overflow, so nothing else uses them.
+_FIRST_SPELLINGS = {
     "sinh": "(0.5) * ((exp({0})) - (exp(-({0}))))",
     "cosh": "(0.5) * ((exp({0})) + (exp(-({0}))))",
     "tanh": "(1.0) - ((2.0) / ((exp((2.0) * ({0}))) + (1.0)))",
-    "arcsinh": "where(({0}) < 0, -1, 1)*log(abs({0}) + hypot({0}, 1))",
-    "arccosh": "log(({0}) + sqrt(({0})^2 - 1))",
-    "arctanh": "log((1 + ({0}))/(1 - ({0})))/2",
+    "1/sinh": "(2.0) / ((exp({0})) - (exp(-({0}))))",
+    "1/cosh": "(2.0) / ((exp({0})) + (exp(-({0}))))",
+    "1/tanh": "((exp((2.0) * ({0}))) + (1.0)) / ((exp((2.0) * ({0}))) - (1.0))",
 }
+_RESPELT = re.compile(rf"\b({'|'.join(_FIRST_SPELLINGS)})\(")
 _RECIPROCALS = {"sec": "cos", "csc": "sin", "cot": "tan"}
+_UNARY |= {name: f"(1.0) / ({other}({{0}}))" for name, other in _RECIPROCALS.items()}
+_UNARY |= {name + "h": f"1/{other}h({{0}})" for name, other in _RECIPROCALS.items()}
 _RECIPROCALS |= {name + "h": other + "h" for name, other in _RECIPROCALS.items()}
-_UNARY |= {name: f"(1.0) / ({_UNARY[other]})" for name, other in _RECIPROCALS.items()}
 _UNARY |= {
     "arc" + name: _UNARY["arc" + other].format("(1.0) / ({0})")
     for name, other in _RECIPROCALS.items()
@@ -131,6 +142,16 @@ def formula(element: Any, variable: Callable[[str], str], rate: Callable[[str, s
         return heads + (text(last[0][0]) if last else "0.0") + ")" * len(pieces)
 
     return text(element)
+
+
+def as_first_spelt(text: str) -> str:
+    """A formula as the fingerprints in stored checkpoints have it, if it could be in one."""
+    while len(text) <= MAX_LENGTH and (call := _RESPELT.search(text)):
+        rest = text[call.end() :]
+        depths = itertools.accumulate((x == "(") - (x == ")") for x in rest)
+        end = next(index for index, depth in enumerate(depths) if depth < 0)
+        text = text[: call.start()] + _FIRST_SPELLINGS[call[1]].format(rest[:end]) + rest[end + 1 :]
+    return text
 
 
 def has_open_piecewise(element: Any) -> bool:

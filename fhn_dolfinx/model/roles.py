@@ -6,27 +6,19 @@ file does not make certain is a warning that names the key.
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
 
 from ..errors import InputError
-from .definition import Definition
+from .definition import Definition, Keys
 from .file_equations import FileEquations
-from .listing import ZERO, Listing, short_name
+from .listing import MILLISECONDS, MILLIVOLTS, ZERO, Listing, short_name
 
-_MILLISECONDS = {"ms": 1.0, "s": 1e3}
+_NO_STIMULUS = ("none",)
+_REST_IN_VOLTS = (-0.12, -0.02)  # Excitable cells rest within this range.
 _CLAMP_LAG = 0.1  # ms, as of a good amplifier. No state of the file depends on it
 _VOLTAGE = re.compile(r"v|vm|v_m|e_?m|voltage|u", re.IGNORECASE)
 _APPLIED = re.compile(r"i_?(stim|stimulus|app|ext|pulse)", re.IGNORECASE)
 # Unless it depends on the time, i_st is rather the sustained current of nodal cells.
 _PULSED = re.compile(rf"{_APPLIED.pattern}|i_?st|.*stim.*", re.IGNORECASE)
-
-
-class Keys(NamedTuple):
-    """Those of the case's `[model]` table."""
-
-    voltage: str | None = None
-    stimulus: str | None = None
-    time_unit: str | None = None
 
 
 def kinetics_of(listing: Listing, keys: Keys) -> Definition:
@@ -37,41 +29,60 @@ def kinetics_of(listing: Listing, keys: Keys) -> Definition:
         listing.definitions[ZERO] = "0"
     milliseconds = _milliseconds(listing, keys.time_unit)
     equations = FileEquations(listing, milliseconds)
-    voltage = listing.find(keys.voltage, "model.voltage") if keys.voltage else listing.voltage
-    voltage = voltage or _guess_voltage(listing, equations)
+    if keys.voltage:
+        voltage, is_certain = listing.find(keys.voltage.removeprefix("-"), "model.voltage"), True
+    else:
+        voltage, is_certain = _guess_voltage(listing, equations)
     field = voltage
-    if not keys.voltage and not listing.needed_by([f"{{{voltage}}}"]) & listing.rates.keys():
+    if not listing.needed_by([f"{{{voltage}}}"]) & listing.rates.keys():
         field = _follow_clamp(listing, equations, voltage, milliseconds)
         equations = FileEquations(listing, milliseconds)
-    if not (found := equations.as_state(field)):
+    if not equations.as_state(field):
         raise InputError(
             f"the voltage, {voltage}, has no differential equation of its own, so it cannot "
             "diffuse. If a state is the voltage, name that as model.voltage."
         )
+    listing.to_millivolts[field] = _millivolts(listing, equations, voltage, keys.voltage_unit)
+    found = equations.as_state(field)
+    assert found
     state, offset, slope = found
-    if stimulus := _stimulus(listing, equations, state, keys.stimulus):
+    stimuli = _stimuli(listing, equations, state, keys.stimulus)
+    for stimulus in stimuli:
         listing.definitions[stimulus] = "0"
         listing.faults.pop(stimulus, None)
     needed = listing.needed_by(formulas)
     _check_values(listing, needed)
-    is_turned = (
-        not keys.voltage and field == voltage and equations.fires_downwards(state, offset, slope)
-    )
+    equations.check_constants()
+    if keys.voltage:
+        is_turned = keys.voltage.startswith("-")
+    else:
+        is_turned = field == voltage and equations.fires_downwards(state, offset, slope)
+    signed = "-" * is_turned + voltage
     if is_turned:
         offset, slope = -offset, -slope
+    if is_turned and not keys.voltage:
         listing.warnings.append(
-            f"{voltage} falls when the cell fires, so u is its negative. To keep the file's sign, "
-            f'set model.voltage = "{voltage}".'
+            f"{voltage} falls when the cell fires, so u is its negative. Set model.voltage = "
+            f'"{signed}" to confirm that, or "{voltage}" to keep the file\'s sign.'
         )
-    if listing.time in needed and keys.stimulus != "none":
+    if not is_certain:
         listing.warnings.append(
-            "the model depends on the time. If that is a stimulus, name it as model.stimulus."
-            + ' If not, set that to "none".' * (not stimulus)
+            f'{voltage} is taken for the voltage. Set model.voltage = "{signed}", or name another.'
         )
+    if listing.time in needed and keys.stimulus != _NO_STIMULUS:
+        pulsed = (listing.users_of([listing.time]) & needed) - listing.users_of(listing.rates)
+        names = ", ".join(sorted(x for x in pulsed if short_name(x) not in ("t", "time")))
+        listing.warnings.append(
+            f"the model {'still ' * bool(stimuli)}depends on the time, in {names or 'its rates'}. "
+            "List every stimulus in model.stimulus."
+            + ' If there is none, set that to "none".'
+            * (not stimuli)
+        )
+    units = {factor: unit for unit, factor in MILLISECONDS.items()}
     reading = {
-        "voltage": "-" * is_turned + voltage,
-        "stimulus": stimulus or "none",
-        "file_time_unit": {1.0: "ms", 1e3: "s"}.get(milliseconds, f"{milliseconds:g} ms"),
+        "voltage": signed,
+        "stimulus": ", ".join(stimuli) or "none",
+        "file_time_unit": units.get(milliseconds, f"units of {milliseconds:g} ms"),
     }
     kinetics = equations.kinetics(field, state, (offset, slope), reading, tuple(listing.warnings))
     return replace(kinetics, is_clamped=field != voltage)
@@ -84,7 +95,6 @@ def _follow_clamp(
     name = "the clamp"
     listing.rates[name] = f"({{{voltage}}} - {{{name}}})*{milliseconds / _CLAMP_LAG!r}"
     listing.initial[name] = repr(equations.at_start(voltage))
-    listing.millivolts[name] = listing.millivolts.get(voltage, 1.0)
     listing.warnings.append(
         f"the file prescribes its voltage, {voltage}, as in a clamp. u only follows it, so neither "
         "a stimulus nor diffusion reaches the cell. To make a state u, name it as model.voltage."
@@ -93,51 +103,84 @@ def _follow_clamp(
 
 
 def _check_values(listing: Listing, needed: set[str]) -> None:
-    for name in sorted(listing.faults.keys() & needed):
+    if name := min(listing.faults.keys() & needed, default=None):
         raise InputError(f"{name} {listing.faults[name]}")
     if listing.faults:
         names = ", ".join(sorted(listing.faults))
         listing.warnings.append(f"no value is set for {names}, which no rate needs.")
-    if names := ", ".join(x for x in listing.open_choices if x in needed or x in listing.rates):
+    if names := ", ".join(
+        x for x in listing.without_otherwise if x in needed or x in listing.rates
+    ):
         listing.warnings.append(
             f"a <piecewise> has no <otherwise> in {names}. It is 0 where no piece applies."
         )
 
 
 def _milliseconds(listing: Listing, key: str | None) -> float:
-    if declared := listing.milliseconds:
-        if key and _MILLISECONDS[key] != declared:
+    if declared := listing.to_milliseconds:
+        if key and MILLISECONDS[key] != declared:
             raise InputError(f"model.time_unit: the file declares {declared:g} ms. Remove the key.")
         return declared
-    unit = key or ("s" if listing.time_hints == {_MILLISECONDS["s"]} else "ms")
-    if not key and listing.time_hints != {_MILLISECONDS["ms"]}:
+    unit = key or ("s" if listing.time_hints == {MILLISECONDS["s"]} else "ms")
+    if not key and listing.time_hints != {MILLISECONDS["ms"]}:
         listing.warnings.append(
             f"the file does not declare its unit of time, which is taken as {unit}. "
             'Set model.time_unit to "ms" or "s".'
         )
-    return _MILLISECONDS[unit]
+    return MILLISECONDS[unit]
 
 
-def _guess_voltage(listing: Listing, equations: FileEquations) -> str:
-    """A state in volts, or a variable with a usual name that follows one state."""
-    in_volts = [name for name in listing.rates if name in listing.millivolts]
+def _millivolts(listing: Listing, equations: FileEquations, voltage: str, key: str | None) -> float:
+    if declared := listing.to_millivolts.get(voltage):
+        if key and MILLIVOLTS[key] != declared:
+            raise InputError(
+                f"model.voltage_unit: the file declares units of {declared:g} mV. Remove the key."
+            )
+        return declared
+    if not key and voltage in listing.units:
+        raise InputError(
+            f"{voltage} is in {listing.units[voltage]}, which is no known unit of voltage. Name "
+            'another as model.voltage, or set model.voltage_unit = "mV" to take it as it stands.'
+        )
+    if not key and _REST_IN_VOLTS[0] < (start := equations.at_start(voltage)) < _REST_IN_VOLTS[1]:
+        listing.warnings.append(
+            f"{voltage} has no unit and is taken as mV, though it starts at {start:g}, as if in "
+            'volts. Set model.voltage_unit to "V" or "mV".'
+        )
+    return MILLIVOLTS[key or "mV"]
+
+
+def _guess_voltage(listing: Listing, equations: FileEquations) -> tuple[str, bool]:
+    """And whether it is certain.
+
+    It has the file's label, or is a state in volts, or has a usual name and follows one state.
+    """
+    if listing.voltage:
+        return listing.voltage, True
+    in_volts = [name for name in listing.rates if name in listing.to_millivolts]
     named = [
         name
         for name in (*listing.rates, *listing.definitions)
         if _VOLTAGE.fullmatch(short_name(name))
-        and (name in listing.millivolts or name not in listing.units)
+        and (name in listing.to_millivolts or name not in listing.units)
     ]
     states = {x: found[0] for x in (*in_volts, *named) if (found := equations.as_state(x))}
 
     prescribed = listing.needed_by(listing.rates.values()) - listing.users_of(listing.rates)
-    clamps = [x for x in named if x in prescribed and x in listing.millivolts]
+    clamps = [x for x in named if x in prescribed and x in listing.to_millivolts]
     if not states and len(clamps) == 1:
-        return clamps[0]
+        return clamps[0], True
 
     def rank(name: str) -> tuple[bool, ...]:
         is_membrane = name.lower().startswith(("membrane.", "cell."))
         usual = short_name(name) == "V"
-        return name in listing.millivolts, name in named, is_membrane, usual, name in listing.rates
+        return (
+            name in listing.to_millivolts,
+            name in named,
+            is_membrane,
+            usual,
+            name in listing.rates,
+        )
 
     best = [name for name in states if rank(name) == max(map(rank, states))]
     if len({states[name] for name in best}) != 1:
@@ -148,34 +191,46 @@ def _guess_voltage(listing: Listing, equations: FileEquations) -> str:
         )
     voltage = best[0]
     # Beside a V in volts, a u or v without a unit is a gate.
-    rivals = {states[x] for x in states if x in listing.millivolts or voltage not in named}
-    if len(listing.rates) > 1 and (voltage not in listing.millivolts or len(rivals) > 1):
-        listing.warnings.append(
-            f'{voltage} is taken for the voltage. Set model.voltage = "{voltage}", or name another.'
-        )
-    return voltage
+    rivals = {states[x] for x in states if x in listing.to_millivolts or voltage not in named}
+    is_alone = voltage in listing.to_millivolts and len(rivals) <= 1
+    return voltage, is_alone or len(listing.rates) == 1
 
 
-def _stimulus(
-    listing: Listing, equations: FileEquations, state: str, key: str | None
-) -> str | None:
+def _stimuli(
+    listing: Listing, equations: FileEquations, state: str, keys: tuple[str, ...]
+) -> list[str]:
     """What is to be switched off. That is never a current that depends on a state."""
-    if key == "none":
-        return None
-    name = listing.find(key, "model.stimulus") if key else listing.stimulus
+    if keys == _NO_STIMULUS:
+        return []
     of_state = {*listing.rates, *listing.users_of(listing.rates)}
-    if key and name in of_state:
-        raise InputError(
-            f"model.stimulus: {name} depends on the state, so it is no stimulus. Name the pulse "
-            "that drives it. To remove a current, set it to 0 in model.parameters."
-        )
-    if name in of_state:
+    if names := [listing.find(key, "model.stimulus") for key in keys]:
+        if wrong := of_state.intersection(names):
+            raise InputError(
+                f"model.stimulus: {min(wrong)} depends on the state, so it is no stimulus. Name "
+                "the pulse that drives it. To remove a current, set it to 0 in model.parameters."
+            )
+        return names
+    if listing.stimulus in of_state:
         listing.warnings.append(
-            f"the file's stimulus, {name}, depends on the state, so it stays on. Set "
+            f"the file's stimulus, {listing.stimulus}, depends on the state, so it stays on. Set "
             'model.stimulus to the pulse that drives it, or to "none".'
         )
-        return None
-    return name or _guess_stimulus(listing, equations, state, of_state)
+        return []
+    if not (name := listing.stimulus or _guess_stimulus(listing, equations, state, of_state)):
+        return []
+    is_pulsed = name in listing.users_of([listing.time, listing.pace])
+    is_off = listing.definitions[name] in ("0", "0.0") and name not in listing.faults
+    is_named = listing.stimulus or (is_pulsed and "stim" in short_name(name).lower())
+    is_standing = not equations.is_mostly_zero(name)
+    if is_standing or not (is_off or is_named):
+        can_stay = not listing.needed_by([f"{{{name}}}"]) & listing.faults.keys()
+        listing.warnings.append(
+            f"{name} is taken for the file's stimulus, and switched off. Set model.stimulus = "
+            + (f'"{name}", or "none" to keep it.' if can_stay else f'"{name}".')
+            + " It is not 0 between pulses: to keep that part, name the pulse alone."
+            * (is_standing and is_pulsed)
+        )
+    return [name]
 
 
 def _guess_stimulus(
@@ -196,12 +251,4 @@ def _guess_stimulus(
         names = (bool(pattern.fullmatch(short)) for pattern in (_APPLIED, _PULSED))
         return name in pulsed, *names, name in listing.currents, len(inputs)
 
-    if not (name := max(terms, key=rank, default=None)):
-        return None
-    is_off = listing.definitions[name] in ("0", "0.0") and name not in listing.faults
-    if not is_off and not (name in pulsed and "stim" in short_name(name).lower()):
-        listing.warnings.append(
-            f"{name} is taken for the file's stimulus, and switched off. Set model.stimulus = "
-            f'"{name}", or "none" to keep it.'
-        )
-    return name
+    return max(terms, key=rank, default=None)

@@ -4,12 +4,12 @@ import re
 from typing import Any
 
 from ..errors import InputError
-from .listing import Listing, number
+from .listing import MILLISECONDS, MILLIVOLTS, Listing, number
 
-_MILLIVOLTS = {"uV": 1e-3, "mV": 1.0, "millivolt": 1.0, "V": 1e3, "volt": 1e3}
-_MILLISECONDS = {
-    **dict.fromkeys(("ms", "msec", "millisecond", "milliseconds", "kHz"), 1.0),
-    **dict.fromkeys(("s", "sec", "second", "seconds", "Hz", "hertz"), 1e3),
+_SPELLINGS = {
+    **dict.fromkeys(("msec", "millisecond", "milliseconds", "kHz"), "ms"),
+    **dict.fromkeys(("sec", "second", "seconds", "Hz", "hertz"), "s"),
+    **{"millivolt": "mV", "volt": "V"},
 }
 _FUNCTIONS = {
     **{"Lt": "({} < {})", "Gt": "({} > {})", "Le": "({} <= {})", "Ge": "({} >= {})"},
@@ -34,8 +34,6 @@ def read_ode(text: str) -> Listing:
         raise InputError(
             f'gotranx cannot parse line {error.line}, "{line[:80]}". {advice}'
         ) from error
-    except RecursionError as error:
-        raise InputError("its equations are nested too deeply. Name their parts.") from error
 
 
 def _listing(tree: Any) -> Listing:
@@ -61,14 +59,14 @@ def _listing(tree: Any) -> Listing:
         listing.rates[name] = f"{{d{name}_dt}}"
     for name in {"t", "time"} - seen:
         listing.definitions[name] = "{ time }"
-    units = listing.units
-    listing.millivolts = {x: _MILLIVOLTS[units[x]] for x in units if units[x] in _MILLIVOLTS}
+    units = {name: _SPELLINGS.get(unit, unit) for name, unit in listing.units.items()}
+    listing.to_millivolts = {x: MILLIVOLTS[units[x]] for x in units if units[x] in MILLIVOLTS}
     # The format does not declare the unit of time. Those of the quantities in use may show it.
     used = [units.get(name, "") for name in listing.needed_by(listing.rates.values())]
-    words = [re.findall("[A-Za-z]+", unit) for unit in used]
+    words = [[_SPELLINGS.get(x, x) for x in re.findall("[A-Za-z]+", unit)] for unit in used]
     # Times and rates say more than compound units, in which a second may belong to a constant.
-    telling = [x for x in words if len(x) == 1 and x[0] in _MILLISECONDS] or words
-    listing.time_hints = {_MILLISECONDS[x] for unit in telling for x in unit if x in _MILLISECONDS}
+    telling = [x for x in words if len(x) == 1 and x[0] in MILLISECONDS] or words
+    listing.time_hints = {MILLISECONDS[x] for unit in telling for x in unit if x in MILLISECONDS}
     return listing
 
 

@@ -63,8 +63,6 @@ def explained(notes: list[str], needless: str | None = None) -> Iterator[None]:
     try:
         with warnings.catch_warnings(record=True, action="always") as caught:
             yield
-    except RecursionError as error:
-        raise InputError("its equations are nested too deeply. Name their parts.") from error
     except myokit.MyokitError as error:
         raise InputError(f"Myokit cannot use it: {str(error)[:300].rstrip('.')}.") from error
     except (ValueError, LookupError, ArithmeticError, TypeError, AttributeError) as error:
@@ -77,7 +75,7 @@ def explained(notes: list[str], needless: str | None = None) -> Iterator[None]:
 def _read(model: Any, listing: Listing) -> None:
     if (time := model.time()) is not None:
         listing.time = time.qname()
-        listing.milliseconds = milliseconds_in(time.unit() or time.rhs().eval_unit())
+        listing.to_milliseconds = milliseconds_in(time.unit() or time.rhs().eval_unit())
     for variable in model.variables(deep=True, sort=True):
         name, labels = variable.qname(), {variable.label(), variable.meta.get("oxmeta")}
         if variable.is_state():
@@ -102,7 +100,7 @@ def add_unit(listing: Listing, name: str, unit: Any) -> None:
     if unit != units.dimensionless:
         listing.units[name] = str(unit).strip("[]")
     if factor := _factor(unit, units.mV):
-        listing.millivolts[name] = factor
+        listing.to_millivolts[name] = factor
     if any(_factor(unit, units.A / per) for per in (units.dimensionless, units.F, units.m**2)):
         listing.currents.add(name)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..case.schema import Case
 from ..errors import InputError
+from ..model.definition import Keys
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from .record import flattened
@@ -36,7 +37,7 @@ def identity_of(
     tables, fibres = case.as_record(), case.mesh.fibres
     measured = ("every", "fields", "probe_every", "activation", "repolarisation", "tips")
     output = {key: tables["output"].get(key) for key in measured}
-    for key in ("file", "voltage", "stimulus", "time_unit"):
+    for key in ("file", *Keys._fields):
         tables["model"].pop(key, None)
     return {
         **space_identity(space),

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sympy
+from lxml import etree
 from support import command, table, write_case
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.equations import Equations
+from fhn_dolfinx.formulas.parsing import parse
 from fhn_dolfinx.formulas.symbolic import T, evaluate
+from fhn_dolfinx.model.mathml import NAMESPACE, formula
 
 UNITS = """
 <units name="ms"><unit units="second" prefix="milli"/></units>
@@ -110,6 +113,35 @@ def test_every_operator_and_constant_has_its_meaning():
         assert found[f"w{n}"] == pytest.approx(value, rel=1e-12), tree
 
 
+@pytest.mark.parametrize(
+    ("name", "points"),
+    [
+        *((name, [-2, 1e-12, 0.3]) for name in ("sin", "tan", "sinh", "arctan")),
+        *((name, [-400, -2, 1e-12, 400]) for name in ("tanh", "coth", "arcsinh")),
+        *((name, [-2, 0.3, 30]) for name in ("cos", "sec", "csc", "cot", "cosh", "sech", "csch")),
+        *((name, [-0.9, 0.3]) for name in ("arcsin", "arccos", "arctanh", "arccsch")),
+        *((name, [1.1, 30]) for name in ("arccosh", "arcsec", "arccsc", "arccot", "arccoth")),
+    ],
+    ids=str,
+)
+def test_a_function_has_its_values_and_slopes(name, points):
+    element = etree.fromstring(f'<math xmlns="{NAMESPACE[1:-1]}">{mathml((name, "x"))}</math>')[0]
+    ours, x = parse(formula(element, str, None), ["x"]), sympy.Symbol("x")
+    exact = getattr(sympy, name.replace("arc", "a"))(x)
+    for point in points:
+        for found, true in (ours, exact), (ours.diff(x), exact.diff(x)):
+            value = float(true.evalf(30, subs={x: point}))
+            assert evaluate(found, {x: point}) == pytest.approx(value, rel=1e-10, abs=1e-30)
+
+
+@pytest.mark.parametrize(
+    ("name", "stored"), [("sinh", "a3a094ec3456f938"), ("sech", "a91ab3a978e7db38")]
+)
+def test_a_model_keeps_the_fingerprint_that_release_9fb1fe7_gave_it(name, stored):
+    case = case_of("a.cellml", cellml(cell((name, ("tanh", "V")))))
+    assert fhn.load_case(case).kinetics.fingerprint == stored
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("backend", ["forms", "kernels"])
 def test_constants_that_are_not_finite_may_stand_in_a_branch(backend):
@@ -145,7 +177,8 @@ def connected(version, unit="volt", own="mV", reverse=False):
 @pytest.mark.parametrize("version", ["1.0", "2.0"])
 @pytest.mark.parametrize("units", [("volt", "mV"), ("kilocell", "cell")])
 def test_units_are_converted_across_connections(version, units, reverse):
-    rates, warned = read("a.cellml", connected(version, *units, reverse), voltage="membrane.V")
+    keys = {"voltage": "membrane.V", "voltage_unit": "mV"}
+    rates, warned = read("a.cellml", connected(version, *units, reverse), **keys)
     assert rates == pytest.approx({"u": 2, "n": -80e-6, "k": 2e-3})
     assert not warned
 
@@ -161,9 +194,12 @@ def test_units_are_converted_across_connections(version, units, reverse):
         (cellml(cell("g", 'name="g" units="mV" initial_value="V"')), "no constant"),
         (cellml(cell(("gcd", 4, 6))), "<gcd>"),
         (cellml(cell("<cn>1 000</cn>")), "no real number"),
-        (cellml(cell(diff("V"))), "nested too deeply"),
+        (cellml(cell(diff("V"))), r"derivative of membrane\.V depends on itself"),
+        (cellml(cell("<notanumber/>")), r"membrane\.V: its equation gives infinity or no"),
+        (cellml(cell(("times", "V", "<cn>1e400</cn>"))), r"membrane\.V: its equation gives"),
+        (cellml(cell(("divide", 1, 0))), r"membrane\.V: .* no finite"),
     ],
-    ids=range(9),
+    ids=lambda text: "" if text.startswith("<model") else text,
 )
 def test_what_has_no_meaning_is_refused_by_name(text, named):
     with pytest.raises(fhn.InputError, match=named):
@@ -185,6 +221,9 @@ dV_dt = -k*(V + 80)
 """
 CLAMP = "on = 0\nV = if(on == 1, -35, W) in [mV]\ndot(W) = -(V + 80)/10\n    in [mV]"
 UNUSED = 'id="a" name="g" units="mV"', 'id="a" name="k" units="mV" initial_value="1"'
+TWO_PULSES = mmt(LEAK("a - b") + f"a = {PULSE}\nb = {PULSE}")
+FALLING = mmt("dot(V) = -V*(V + 15)*(V + 100)/1000\ndot(n) = V", "c.V = 0\nc.n = 0")
+TIME_BY_NAME = cellml(cell("k", UNUSED[1])).replace('"time" ', '"time" initial_value="k" ')
 
 
 @pytest.mark.parametrize(
@@ -212,13 +251,29 @@ UNUSED = 'id="a" name="g" units="mV"', 'id="a" name="k" units="mV" initial_value
         ("a.cellml", cellml(cell("k", *UNUSED)), {}, 1, "membrane.g"),
         ("a.cellml", cellml(cell("g", *UNUSED)), {"stimulus": "g"}, 0, None),
         ("a.cellml", cellml(cell(choice(1, ("gt", "V", 0)))), {}, 0, "<otherwise>"),
+        ("a.mmt", mmt(LEAK("i_stim") + f"i_stim = {PULSE} + 2"), {}, -6, "between pulses"),
+        ("a.mmt", TWO_PULSES, {"stimulus": "a"}, -3, "still depends on the time, in c.b."),
+        ("a.mmt", TWO_PULSES, {"stimulus": ["a", "b"]}, -6, None),
+        ("a.mmt", mmt(LEAK("0")), {"voltage": "-c.V"}, 6, None),
+        ("a.mmt", FALLING, {}, 0, 'taken for the voltage. Set model.voltage = "-c.V"'),
+        ("a.mmt", mmt("V = -20 in [mV]\ndot(n) = V", "c.n = 0"), {"voltage": "V"}, 0, "prescribes"),
+        ("a.mmt", mmt("dot(V) = 1", "c.V = -0.08"), {}, 1, "model.voltage_unit"),
+        ("a.mmt", mmt("dot(V) = 1", "c.V = -0.08"), {"voltage_unit": "V"}, 1000, None),
+        ("a.cellml", cellml(cell("i_app", 'name="i_app" units="mV"')), {}, 0, '"membrane.i_app".'),
+        ("a.cellml", TIME_BY_NAME, {}, 1, "not at k"),
     ],
-    ids=range(22),
+    ids=lambda x: " ".join(x.split())[-45:] if isinstance(x, str) else str(x),
 )
 def test_a_guess_is_certain_or_a_warning(name, text, keys, rate, warning):
     rates, warned = read(name, text, **keys)
     assert rates["u"] == pytest.approx(rate)
     assert warning in warned if warning else not warned
+
+
+@pytest.mark.parametrize(("unit", "keys"), [("mol", {}), ("mV", {"voltage_unit": "V"})])
+def test_a_voltage_in_another_unit_is_refused(unit, keys):
+    with pytest.raises(fhn.InputError, match=r"model\.voltage_unit"):
+        read("a.mmt", mmt(f"dot(V) = 1\n    in [{unit}]"), voltage="V", **keys)
 
 
 def test_equal_candidates_for_the_voltage_are_refused():
