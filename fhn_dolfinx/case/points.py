@@ -11,9 +11,9 @@ from ..process.spreadsheets import Row, is_number
 
 _AXIS_HEADER = re.compile(
     r"(?i)#?\s*(?:(?:pos|position|coord|coordinate)[ _.-]?)?([xyz])"
-    r"\s*(?:[(\[].*[)\]]|[_/]?\s*[cmuµ]?m|[ _.-]?(?:pos|position|coord|coordinate))?"
+    r"\s*(?:[(\[].*[)\]]|[_/]?\s*(?:[cmunµμ]?m|px)|[ _.-]?(?:pos|position|coord|coordinate))?"
 )
-_UNIT = re.compile(r"[(\[]?([cmuµμ]?m|px)[)\]]?")
+_UNIT = re.compile(r"(?i)[(\[]?(?<![a-z])([cmunµμ]?m|px|pixel|voxel|micron|inch)s?(?![a-z])[)\]]?")
 _NAME_HEADER = re.compile(r"(?i)name|label")
 _NUMBER_HEADER = re.compile(r"(?i)probe|electrode|lead|site|\b(id|no|nr)\b|^#$")
 
@@ -43,6 +43,8 @@ def load_named_points(
 def _read(path: Path, dimension: int) -> tuple[list[list[float]], list[str]]:
     whole, separator = spreadsheets.rows_of(path)
     header, columns, rows = _columns([row for row in whole if any(row[1])], separator)
+    if columns:
+        rows = _without_units(path, [header[k] for k in columns], columns, rows)
     # In a column of names, "#1" is a name. So is "#A", if there would be no point without it.
     may_be_names, uncommented = 0 not in (columns or [0]), spreadsheets.without_comments(rows)
     start = r"#\d" if uncommented else r"#\S"
@@ -54,11 +56,50 @@ def _read(path: Path, dimension: int) -> tuple[list[list[float]], list[str]]:
     _check_widths(cells)
     spreadsheets.check_decimal_marks(cells, separator)
     points = [[spreadsheets.number(cell, line) for cell in row] for line, row in cells]
-    spreadsheets.warn_of_others(path, whole, rows)
+    _warn_of_other_rows(path, whole, rows, columns)
+    for column in range(len(header)) if 0 < len(columns) < 3 else ():
+        title, is_numeric = header[column], all(is_number(_cell(x, column)) for _, x in rows)
+        is_label = not title or _NAME_HEADER.search(title) or _NUMBER_HEADER.search(title)
+        if is_numeric and column not in columns and not is_label:
+            axis = "xyz"[len(columns)]
+            warn(
+                f'{path}: the column "{title}" is left out. If it is a coordinate, call it {axis}.'
+            )
     if not columns and _may_be_other_columns(header, np.array(points), dimension):
         axes = ", ".join("xyz"[: len(points[0])])
         warn(f"{path}: its columns are taken as {axes}, in this order. Name them so in a header.")
     return points, _names(header, columns, rows) if columns else []
+
+
+def _without_units(path: Path, titles: list[str], columns: list[int], rows: list[Row]) -> list[Row]:
+    """Nothing is converted, as a mesh has no unit. The usual one, mm, gets no warning."""
+    texts = [re.sub("(?i)^.*?[xyz]", "", title) for title in titles]
+    if rows and all(_UNIT.fullmatch(_cell(rows[0][1], k)) for k in columns):
+        texts, rows = texts + [rows[0][1][k] for k in columns], rows[1:]
+    units = sorted({unit.lower() for text in texts for unit in _UNIT.findall(text)})
+    if len(units) > 1:
+        raise InputError(f"its columns are in {' and '.join(units)}. Give all in the mesh's unit.")
+    if units and units != ["mm"]:
+        warn(
+            f"{path}: its numbers in {units[0]} are not converted, but taken as the mesh's "
+            "coordinates after mesh.scale. If that is right, remove the unit."
+        )
+    return rows
+
+
+def _warn_of_other_rows(path: Path, whole: list[Row], kept: list[Row], columns: list[int]) -> None:
+    """Of those that were left out, and yet look like points."""
+    lines, width = {line for line, _ in kept}, len(kept[0][1])
+
+    def may_be_point(cells: list[str]) -> bool:
+        has_coordinates = columns and all(is_number(_cell(cells, k).lstrip("# ")) for k in columns)
+        return bool(has_coordinates) or spreadsheets.may_be_data(cells, width)
+
+    if others := [line for line, cells in whole if line not in lines and may_be_point(cells)]:
+        warn(
+            f"{path}: {spreadsheets.in_words(others)} hold numbers, and are left out as comments, "
+            "titles or totals. If they are data, change their start."
+        )
 
 
 def _cell(row: list[str], column: int) -> str:
@@ -77,12 +118,11 @@ def _columns(rows: list[Row], separator: str | None) -> tuple[list[str], list[in
                 raise InputError(f"line {number}: name the columns x, y and z, each once.")
             below = rows[position + 1 :]
             columns = [axes.index(axis) for axis in named]
-            if below and all(_UNIT.fullmatch(_cell(below[0][1], k)) for k in columns):
-                below = below[1:]
             for line, cells in below:
                 if len(cells) > len(row) and not re.match(r"#(?!\d)", cells[0]):
+                    cause = "decimal commas" if separator else "spaces in a name"
                     raise InputError(
-                        f"line {line} has more columns than the header. With decimal commas, "
+                        f"line {line} has more columns than the header. With {cause}, "
                         "separate the columns by semicolons."
                     )
             return row, columns, below

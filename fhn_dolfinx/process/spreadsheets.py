@@ -5,7 +5,7 @@ import math
 import re
 from pathlib import Path
 
-from ..errors import InputError, warn
+from ..errors import InputError
 from .text import read_text
 
 MAX_FILE_SIZE = 256 * 2**20
@@ -13,7 +13,7 @@ _QUOTED_CELL = re.compile(r'(?<![^\n,;\t])"(?:[^"]|""){0,1000}"(?![^\n,;\t])')
 _FAILED = re.compile(r"#([\w/¡¿]+[!?]|N/?[ADBV]|#{3,})")
 _MISSING = re.compile(rf"(?i)[-+]?(nan|inf|infinity)|n/?a|null|none|[-–?.*]+|{_FAILED.pattern}")
 # A blank line, or one that is drawn across a table. Dashes and ? in cells are missing values.
-_RULE = re.compile(r"(?!(\s*[-–?](?!\S))+\s*$)[^\w,;\t]*")
+_RULE = re.compile(r"(?!(\s*[-–?](?!\S))+\s*$)[^\w,;\t\"]*")
 _TOTAL = re.compile(
     r"(?i)(grand |sub-?)?(totals?|totale|sums?|summe|somme|suma|gesamt\w*|mean|average|avg|all)\W*"
 )
@@ -32,7 +32,7 @@ def rows_of(path: Path) -> tuple[list[Row], str | None]:
     ]
     worded = [line for _, line in lines if re.search(r"\w", line)]
     separator = _separator([x for x in worded if not re.match(r"\s*#(?!\d)", x)] or worded)
-    return [(index, _split(line, separator)) for index, line in lines], separator
+    return [(index, _split(index, line, separator)) for index, line in lines], separator
 
 
 def without_comments(rows: list[Row]) -> list[Row]:
@@ -51,19 +51,14 @@ def is_gap(cells: list[str]) -> bool:
     return bool(values) and all(map(_MISSING.fullmatch, values))
 
 
-def warn_of_others(path: Path, rows: list[Row], kept: list[Row]) -> None:
-    """Of the rows that were not kept, and yet look like data."""
-    lines, width = {line for line, _ in kept}, len(kept[0][1])
+def may_be_data(cells: list[str], width: int) -> bool:
+    """Of a comment or a title in a table of this width."""
+    numbers = sum(is_number(cell.lstrip("# ")) for cell in cells)
+    return numbers > 0 and (2 * numbers >= len(cells) or len(cells) == width)
 
-    def may_be_data(cells: list[str]) -> bool:
-        numbers = sum(is_number(cell.lstrip("# ")) for cell in cells)
-        return numbers > 0 and (2 * numbers >= len(cells) or len(cells) == width)
 
-    if others := [str(line) for line, cells in rows if line not in lines and may_be_data(cells)]:
-        warn(
-            f"{path}: line(s) {', '.join(others[:10])}{', ...' * (len(others) > 10)} hold numbers, "
-            "and are left out as comments, titles or totals. If they are data, change their start."
-        )
+def in_words(lines: list[int]) -> str:
+    return f"line(s) {', '.join(map(str, lines[:10]))}{', ...' * (len(lines) > 10)}"
 
 
 def is_total(cells: list[str]) -> bool:
@@ -84,13 +79,16 @@ def _separator(lines: list[str]) -> str | None:
     return "," if 2 * sum("," in line for line in bare) >= len(bare) else None
 
 
-def _split(line: str, separator: str | None) -> list[str]:
+def _split(index: int, line: str, separator: str | None) -> list[str]:
     if separator is None:
         return [cell.strip('"') for cell in line.split()]
+    reader = csv.reader([line, ""], delimiter=separator, skipinitialspace=True)
     try:
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        cells = next(reader)
     except csv.Error as error:
         raise InputError("this is no table that can be read. Save it as CSV.") from error
+    if reader.line_num > 1 and not line.startswith("#"):
+        raise InputError(f"line {index} opens a quotation mark, and does not close it. Close it.")
     cells = [cell.strip() for cell in cells]
     while len(cells) > 1 and not cells[-1]:
         cells.pop()

@@ -91,7 +91,7 @@ def test_a_large_array_is_refused_by_its_header_and_a_pickle_is_never_opened():
         (",,,\n,0,0.2,0.4\n,0.6,0.8,1\n", "ascii"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*left out")
+@pytest.mark.filterwarnings("ignore:.*leave no doubt")
 def test_a_grid_reads_the_same_however_a_spreadsheet_saved_it(text, encoding):
     Path("grid.csv").write_bytes(text.encode(encoding))
     np.testing.assert_allclose(values("grid.csv"), UPRIGHT)
@@ -251,9 +251,22 @@ def test_signed_and_floating_values_stay_as_they_are(dtype):
         (np.dstack([SCREEN // 3, 255 - SCREEN // 3 * 2]), {"photometric": 1, "extrasamples": [1]}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*stores white as 0")
 def test_a_tiff_reads_the_same_in_any_layout(pixels, options):
     tifffile.imwrite("p.tif", pixels, **options)
     np.testing.assert_allclose(values("p.tif"), UPRIGHT, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_tiff_of_an_array_has_its_stored_values():
+    tifffile.imwrite("p.tif", np.array([[True, False, False]]))
+    assert values("p.tif").tolist() == [1, 0, 0] and tags("p.tif") == [255]
+    blue = np.outer([0, 0, 257], np.arange(256)).astype("u2")
+    tifffile.imwrite("p.tif", SCREEN, imagej=True, colormap=blue)
+    np.testing.assert_allclose(values("p.tif"), UPRIGHT)
+    tifffile.imwrite("p.tif", SCREEN, photometric="miniswhite")
+    with pytest.warns(CaseWarning, match="stores white as 0"):
+        tags("p.tif")
 
 
 STACK = np.stack([SCREEN, SCREEN // 3])

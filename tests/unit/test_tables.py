@@ -28,6 +28,19 @@ def probes(text):
         "y\\x,left,right\n20,.5,.1\n10,.2,.4\n",
         "y (mm),x=0,x=1\n20,.5,.1\n10,.2,.4\n",
         "name,0,1\ntop,.5,.1\nlow,.2,.4\n",
+        "# at 37 degrees\n,index,a,b\n-----\n,20,.5,.1\n,10,.2,.4\n",
+    ],
+)
+def test_a_marked_corner_leaves_no_doubt(text):
+    assert grid(text) == [[0.5, 0.1], [0.2, 0.4]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ",\n.5,.1\n.2,.4\n",
+        ".5,.1\n.2,.4\n,\n",
+        "n/d,n/d\n.5,.1\n.2,.4\n",
         '"V1","V2"\n"1",.5,.1\n"2",.2,.4\n',
         '"V1" "V2"\n"1" .5 .1\n"2" .2 .4\n',
         ",,a,b\n,20,.5,.1\n,10,.2,.4\n",
@@ -35,8 +48,14 @@ def probes(text):
         "Mean\n# at 37 degrees\n.5,.1\n-----\n.2,.4\n",
     ],
 )
-def test_labels_and_titles_are_no_data(text):
-    assert grid(text) == [[0.5, 0.1], [0.2, 0.4]]
+def test_labels_and_titles_are_left_out_with_one_warning(text):
+    with pytest.warns(CaseWarning, match=r"line\(s\) [13] are left out") as caught:
+        assert grid(text) == [[0.5, 0.1], [0.2, 0.4]]
+    assert len(caught) == 1
+
+
+def test_plain_numbers_get_no_warning():
+    assert len(grid("1,5,2,3\n4,0,1,1\n2,2,2,2\n3,1,4,1\n")) == 4
 
 
 @pytest.mark.parametrize(
@@ -46,7 +65,6 @@ def test_labels_and_titles_are_no_data(text):
         (".5\n#N/A\n.2\n", "line 2"),
         (".5 .1\n- -\n.2 .4\n", "line 2"),
         (".5,.1\n?,?\n.2,.4\n", "line 2"),
-        ("depth,left,right\n20,.5,.1\n10,.2,.4\n", '"depth" may hold labels'),
         ("x,y,value\n0,0,.5\n0,1,.1\n", "a list"),
     ],
 )
@@ -58,12 +76,18 @@ def test_a_grid_in_doubt_is_refused(text, cause):
 @pytest.mark.parametrize(
     ("read", "text", "words"),
     [
-        (grid, ",a,b\n#1,.5,.1\nlow,.2,.4\n", r"line\(s\) 2 hold"),
-        (grid, ",.1,.3\n.2,.4,.1\n.7,.1,.5\n", "taken as labels"),
-        (grid, ".5,.1\n,\n.2,.4\n", "empty cells"),
-        (grid, "0,1\n.5,.1\n.2,.4\n", "line 1 are read as data"),
-        (grid, "20,.5,.1\n10,.2,.4\n", "first column"),
-        (grid, ",0,1,All\n0,.5,.1,.6\n1,.2,.4,.6\n", '"All" is left out'),
+        (grid, "y,a,b\n#1,.5,.1\nlow,.2,.4\n", r"line\(s\) 2 are left out"),
+        (grid, ",1,2\n3,4,5\n6,7,8\n", r"1 are left out; the first 1 column"),
+        (grid, ".5,.1\n,\n.2,.4\n", "2 are left out"),
+        (grid, '.5\n""\n.2\n', "2 are left out"),
+        (grid, ".5\n\n.2\n", "2 are left out"),
+        (grid, "0,0,1\n0,5,1\n1,2,4\n", "line 1 is read as data; the first column"),
+        (grid, "a,b,c\n10,.5,.1\n20,.2,.4\n30,.3,.3\n", "first column is read as data"),
+        (grid, ",0,1,All\n0,.5,.1,.6\n1,.2,.4,.6\n", "as a total"),
+        (probes, "x,y,depth\n1,2,3\n", '"depth" is left out.*call it z'),
+        (probes, "x_um\n1\n", "in um are not converted"),
+        (probes, "x,y\npx,px\n1,2\n", "in px are not converted"),
+        (probes, "name,x,y,z,a,b,c,d\n#apex,1,2,3,u,u,u\nB,1,2,3,u,u,u,u\n", "2 hold"),
         (probes, "name,x\n#apex,10\nbase,20\nmean,30\n", r"line\(s\) 2, 4 hold"),
         (probes, "apex,10\n20\n", r"line\(s\) 1 hold"),
         (probes, "1,10\n2,20\n", "taken as x, y"),
@@ -88,3 +112,16 @@ def test_what_is_left_out_or_guessed_is_named(read, text, words):
 )
 def test_the_names_of_probes(text, names):
     assert probes(text) == ([10, 20], names)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("x_mm,y (cm)\n1,2\n", "in cm and mm"),
+        ("name x y\nleft atrium 1 2\nB 3 4\n", "spaces in a name"),
+        ('name,x,y\n"A,1,2\nB,3,4\n', "line 2 opens a quotation mark"),
+    ],
+)
+def test_probes_in_doubt_are_refused(text, cause):
+    with pytest.raises(InputError, match=cause):
+        probes(text)

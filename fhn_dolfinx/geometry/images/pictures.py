@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, warn
 from . import tiff
 from .image import VALUE, Image, check_size, too_large
 from .pixels import ORIENTATION, Plane, image_of, of_pillow
@@ -21,13 +21,20 @@ def read(path: Path) -> Image:
         is_tiff = stream.read(2) in (b"II", b"MM")
     try:
         with warnings.catch_warnings(action="ignore"):
-            return image_of(tiff.stacks_of(path) if is_tiff else {VALUE: [_plane(path)]})
+            stacks = tiff.stacks_of(path) if is_tiff else {VALUE: [_plane(path)]}
+            image = image_of(stacks)
     except PIL.Image.DecompressionBombError as error:
         raise too_large("it has too many pixels") from error
     except (OSError, SyntaxError, ValueError, RuntimeError) as error:
         raise InputError(
             f"it is cut short, or no picture in TIFF, {', '.join(_FORMATS)}. Save it again as PNG."
         ) from error
+    if any(plane.is_inverted for stack in stacks.values() for plane in stack):
+        warn(
+            f"{path}: it stores white as 0, and is read as it looks: a stored 0 is bright, and is "
+            "tissue in a mask. For the stored values, save it as min-is-black."
+        )
+    return image
 
 
 def _plane(path: Path) -> Plane:

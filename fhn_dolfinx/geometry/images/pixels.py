@@ -23,6 +23,7 @@ class Plane:
     white: int  # 1 for signed and floating samples, which stay as they are
     opacity: np.ndarray | float = 1.0
     orientation: int = 1
+    is_inverted: bool = False  # The file stores white as 0, and the samples are turned round.
 
     def upright(self, values: np.ndarray) -> np.ndarray:
         """[row, column] → [x, y]. The flag names the sides that the first row and column are on."""

@@ -1,4 +1,8 @@
-"""A grid of numbers from a spreadsheet, as it appears there: its first row is at the top."""
+"""A grid of numbers from a spreadsheet, as it appears there: its first row is at the top.
+
+Only a marked corner makes labels certain. Whatever else is left out, and any edge that is kept and
+could be labels, is named in one warning.
+"""
 
 import itertools
 import re
@@ -10,12 +14,13 @@ from ...errors import InputError, warn
 from ...process.spreadsheets import (
     Row,
     check_decimal_marks,
+    in_words,
     is_gap,
     is_number,
     is_total,
+    may_be_data,
     number,
     rows_of,
-    warn_of_others,
     without_comments,
 )
 from .image import VALUE, Image, check_size
@@ -26,17 +31,18 @@ _OF_LABELS = re.compile(
     r"(?i)([xyz]|rows?|index|id|labels?|names?|unnamed: 0)\s*([(\[].*)?|.*\\.*"
     r"|(?=.*(?<![a-z])x(?![a-z]))(?=.*(?<![a-z])y(?![a-z])).*|xy|yx"
 )
-_TO_LABEL = "If they are labels, put y\\x in the corner of a header, or remove them."
 
 
 def read(path: Path) -> Image:
     whole, separator = rows_of(path)
-    (top, header), rows = _header_and_rows(without_comments([x for x in whole if any(x[1])]))
-    labels = _columns_of_labels(header, rows)
+    uncommented = without_comments(whole)
+    (top, header), rows = _header_and_rows([row for row in uncommented if any(row[1])])
+    margin = min(_blanks(cells) for _, cells in rows)
+    width = len(rows[0][1])
+    labels = margin + _columns_of_labels(header[margin:], [cells[margin:] for _, cells in rows])
     # R leaves the corner out.
-    header = [""] * (labels and len(header) == len(rows[0][1]) - 1) + header
-    end = -1 if len(header) == len(rows[0][1]) > 1 and is_total(header[-1:]) else None
-    side = [cells[0] for _, cells in rows]
+    header = [""] * (labels and len(header) == width - 1) + header
+    end = -1 if len(header) == width > 1 and is_total(header[-1:]) else None
     rows = [(line, cells[labels:end]) for line, cells in rows]
     check_size((len(rows[0][1]), len(rows)))
     for line, cells in rows:
@@ -49,37 +55,43 @@ def read(path: Path) -> Image:
     check_decimal_marks(rows, separator)
     values = np.array([[number(cell, line) for cell in cells] for line, cells in rows])
 
-    warn_of_others(path, [row for row in whole if row[0] != top], rows)
-    if empty := [
-        line for line, cells in whole if rows[0][0] < line < rows[-1][0] and not any(cells)
-    ]:
-        warn(f"{path}: {len(empty)} row(s) of empty cells are left out, first line {empty[0]}.")
-    if end:
-        warn(f'{path}: the column "{header[-1]}" is left out, as a total.')
-    if labels and not header[0] and _may_be_data(header[1:], side):
+    is_marked = labels > margin and any(map(_OF_LABELS.fullmatch, header[margin : margin + 1]))
+    others = {line for line, _ in uncommented}
+    others |= {line for line, cells in whole if may_be_data(cells, width)}
+    if width == 1:  # A blank line is then an empty cell.
+        others |= {*range(rows[0][0], rows[-1][0])} - {line for line, _ in whole}
+    others -= {line for line, _ in rows} | ({top} if is_marked else set())
+    doubts = {
+        f"{in_words(sorted(others))} are left out": others,
+        f"the first {labels} column(s) are left out": labels and not is_marked,
+        "the last column is left out, as a total": end,
+        f"line {rows[0][0]} is read as data": len(header) < width and _may_be_labels(values),
+        "the first column is read as data": labels == margin and _may_be_labels(values.T),
+    }
+    if found := [text for text, applies in doubts.items() if applies]:
         warn(
-            f"{path}: line {top} and the first column are taken as labels, as the corner is empty."
+            f"{path}: {'; '.join(found)}. To leave no doubt, fill every cell, and label the rows "
+            "and the columns, with y\\x in the corner."
         )
-    has_header = len(header) == labels + values.shape[1] + bool(end)
-    if not labels and _side_may_be_labels(header[:end] if has_header else [], values):
-        warn(f"{path}: the numbers of its first column are read as data. {_TO_LABEL}")
-    if not has_header and _counts(values):
-        warn(f"{path}: the numbers of line {rows[0][0]} are read as data. {_TO_LABEL}")
     return Image({VALUE: np.flipud(values).T}, is_sheet=True)
 
 
 def _header_and_rows(rows: list[Row]) -> tuple[Row, list[Row]]:
-    """Without titles, totals and margins. The header may be empty."""
+    """Without titles and totals. The header may be empty."""
     titles = list(itertools.takewhile(lambda row: _is_title(row[1], rows[-1][1]), rows))
     if not (rows := [row for row in rows[len(titles) :] if not is_total(row[1])]):
         raise InputError("it holds no numbers. Give a row of them for each y.")
-    while not any(cells[0] for _, cells in rows):
-        rows = [(line, cells[1:] or ["?"]) for line, cells in rows]
-        titles = [(line, cells if cells[0] else cells[1:]) for line, cells in titles]
-    if len(rows) > 1 and _is_header(rows[0][1], [cells[0] for _, cells in rows[1:]]):
+    margin = min(_blanks(cells) for _, cells in rows)
+    top, *below = (cells[margin:] for _, cells in rows)
+    if below and _is_header(top, [cells[0] for cells in below]):
         return rows[0], rows[1:]
     headers = [row for row in titles if len(row[1]) >= len(rows[0][1]) - 1]
     return headers[-1] if headers else (0, []), rows
+
+
+def _blanks(cells: list[str]) -> int:
+    """How many empty cells a row begins with."""
+    return len(list(itertools.takewhile(lambda cell: not cell, cells)))
 
 
 def _is_title(cells: list[str], last: list[str]) -> bool:
@@ -98,15 +110,15 @@ def _is_header(top: list[str], side: list[str]) -> bool:
     return all(_is_even([number(x, 0) for x in edge if is_number(x)]) for edge in (top, side))
 
 
-def _columns_of_labels(header: list[str], rows: list[Row]) -> int:
-    width, side = len(rows[0][1]), [cells[0] for _, cells in rows]
+def _columns_of_labels(header: list[str], rows: list[list[str]]) -> int:
+    width, side = len(rows[0]), [cells[0] for cells in rows]
     if width < 2:
         return 0
     if len(header) == width:
         if {"x", "y"} <= {re.sub(r"\s*[(\[].*", "", cell).lower() for cell in header}:
             raise InputError("it is a list with columns x and y. Give a row of values for each y.")
         if not header[0] or _OF_LABELS.fullmatch(header[0]):
-            return max(1, len(list(itertools.takewhile(lambda cell: not cell, header))))
+            return max(1, _blanks(header))
     is_numbered = side == [str(row + 1) for row in range(len(side))]
     # A title above two columns is no header.
     if len(header) == width - 1 and is_numbered and (width > 2 or header == ["V1"]):
@@ -114,34 +126,10 @@ def _columns_of_labels(header: list[str], rows: list[Row]) -> int:
     return int(not any(is_number(cell) or is_gap([cell]) for cell in side))
 
 
-def _side_may_be_labels(header: list[str], values: np.ndarray) -> bool:
-    """Names of one pattern, such as a, b, c or V1, V2, stand above columns of one kind."""
-    patterns = [re.sub(r"[-+]?\d[\d.,]*|\b[A-Za-z]\b", "*", cell) for cell in header]
-    if len(set(patterns)) == 1 or min(values.shape) < 2:
-        return False
-    steps = np.diff(values[:, 0])
-    is_sorted = bool(header and ((steps > 0).all() or (steps < 0).all()))
-    stands_apart = len(header) > 2 and len(set(patterns[1:])) == 1
-    if header and (stands_apart or _counts(values.T)):
-        raise InputError(
-            f'its column "{header[0]}" may hold labels or data. For labels, put y\\x in its '
-            "place. For data, remove the header."
-        )
-    return is_sorted or _counts(values.T)
-
-
-def _may_be_data(top: list[str], side: list[str]) -> bool:
-    """Any two numbers go in even steps, so beside an empty corner they prove nothing."""
-    is_short = max(len(top), len(side)) < 3 and top not in (["0", "1"], ["1", "2"])
-    return is_short and all(map(is_number, top + side))
-
-
-def _counts(values: np.ndarray) -> bool:
-    """Whether the first row goes in even steps, as labels do, and the others are unlike it."""
-    if min(values.shape) < 2 or not _is_even(values[0].tolist()):
-        return False
-    alone_is_whole = not (values[0] % 1).any() and (values[1:] % 1).any()
-    return bool(alone_is_whole or (values.shape[1] > 2 and not _is_even(values[1].tolist())))
+def _may_be_labels(values: np.ndarray) -> bool:
+    """Whether the first row only rises or only falls. Its first cell may be a corner."""
+    steps = np.diff(values[0, values.shape[1] > 2 :])
+    return min(values.shape) > 1 and bool((steps > 0).all() or (steps < 0).all())
 
 
 def _is_even(labels: list[float]) -> bool:

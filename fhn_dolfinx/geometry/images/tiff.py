@@ -129,16 +129,20 @@ def _planes(page: Any, samples: np.ndarray) -> list[Plane]:
         if alpha == _PREMULTIPLIED:
             whole = samples / np.where(opacity > 0, opacity, 1)[..., None]
             samples = np.rint(whole).clip(0, white).astype(samples.dtype) if is_unsigned else whole
-    described = page.parent.imagej_metadata or {}
+    described, is_inverted = page.parent.imagej_metadata or {}, False
+    # ImageJ's colour table is for display alone, and tifffile by itself marks booleans as inverted.
+    if (described and kind != _RGB) or (page.parent.is_shaped and bits == 1 and kind != _PALETTE):
+        kind = _BLACK_IS_ZERO
     if bits == 16 and is_unsigned and _IMAGEJ_SIGNED.items() <= described.items():
         samples, white = samples.astype(np.int32) + _IMAGEJ_SIGNED["c0"], 1
     elif kind == _WHITE_IS_ZERO and is_unsigned:
-        samples = white - samples
+        samples, is_inverted = white - samples, True
     elif kind == _PALETTE:
         colours, white = _palette(page.colormap)
         samples = colours[samples[..., 0]]
     parts = [samples[..., :3]] if kind >= _RGB else np.split(samples, samples.shape[2], axis=2)
-    return [Plane(part, white, opacity, page.tags.valueof(ORIENTATION, 1)) for part in parts]
+    orientation = page.tags.valueof(ORIENTATION, 1)
+    return [Plane(part, white, opacity, orientation, is_inverted) for part in parts]
 
 
 def _palette(table: np.ndarray) -> tuple[np.ndarray, int]:
