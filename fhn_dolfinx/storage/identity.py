@@ -9,6 +9,7 @@ import numpy as np
 
 from ..case.schema import Case
 from ..errors import InputError
+from ..model.definition import Keys
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from .record import flattened
@@ -36,7 +37,7 @@ def identity_of(
     tables, fibres = case.as_record(), case.mesh.fibres
     measured = ("every", "fields", "probe_every", "activation", "repolarisation", "tips")
     output = {key: tables["output"].get(key) for key in measured}
-    for key in ("file", "voltage", "stimulus", "time_unit"):
+    for key in ("file", *Keys._fields):
         tables["model"].pop(key, None)
     return {
         **space_identity(space),
@@ -57,7 +58,7 @@ def keys_at_default(case: Case) -> set[str]:
     return dict(flattened(case.as_record())).keys() - changed.keys()
 
 
-def given_keys(tables: dict[str, Any], chosen: Collection[str]) -> dict[str, Any]:
+def unchangeable_keys(tables: dict[str, Any], chosen: Collection[str]) -> dict[str, Any]:
     """Of a recorded case: what its author gave, and a restart may not change."""
     free = {*_FREE_KEYS, *chosen, *(("mesh.grid", "mesh.cuts") if "mesh.cells" in chosen else ())}
     return {
