@@ -34,7 +34,7 @@ from .space.tissue import Tissue
 from .stepping.driver import Driver
 from .stepping.step import Step
 from .storage.checkpoints import first_fields, stored_fields
-from .storage.choices import stored_choices
+from .storage.choices import stored_choices, stored_speeds
 from .system.building import build_system
 from .system.changes import changed_state
 from .system.initial import initial_state
@@ -129,6 +129,8 @@ class Problem:
         self.tissue = Tissue(case, equations, domain, sources)
         self.settings, self.plan = planner.choose_rest(self.tissue)
         self.space = Discretisation(domain, self.settings, self.clock)
+        stored = on_root(self.comm, lambda: stored_speeds(continued)) if continued else []
+        planner.match_speeds(self.settings, self.plan, self.space, self.tissue, stored)
         self._is_paced = bool(case.model.prepace and not (continued or self._given_start))
 
     def _domain(self, equations: Equations, planner: Planner, sources: Sources) -> Domain:
@@ -160,6 +162,9 @@ class Problem:
             if self._is_paced:
                 with self.clock("planning"):
                     speed = self.plan.front and self.plan.front["speed"]
+                    speed = speed or max(
+                        (max(x["wanted"].values()) for x in self.plan.speeds), default=0
+                    )
                     paced = paced_state(case, self.space, tissue, speed or None)
                 stored = dict(zip(case.fields, paced, strict=True))
             state = initial_state(self.system, tissue, stored)

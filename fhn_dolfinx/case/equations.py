@@ -23,13 +23,16 @@ from ..formulas.symbolic import (
 from ..model.definition import VOLTAGE
 from .formula import Formula
 from .parameters import Definitions, Parameters, apply_scales, unfolded
-from .schema import Anisotropy, Case, Part, Place, owners
+from .schema import Anisotropy, Case, Part, Place, Speeds, owners
 
 
 @dataclass(frozen=True)
 class Diffusion:
     along: Formula
     across: Formula
+    #: In the same directions, if the case gives them. The formulas are then their squares, which
+    #: stand in until the planner has matched them.
+    speeds: tuple[float, ...] | None = None
 
     @property
     def isotropic(self) -> bool:
@@ -47,6 +50,12 @@ class RegionFormulas:
 
 
 type Formulas = dict[str, Formula]
+
+
+def _of_speed(key: str, speed: float | Speeds) -> Diffusion:
+    speeds = (speed.along, speed.across) if isinstance(speed, Speeds) else (speed, speed)
+    along, across = (Formula(key, parse(x**2, ())) for x in speeds)
+    return Diffusion(along, across, speeds)
 
 
 class Equations:
@@ -67,6 +76,8 @@ class Equations:
         self._read_parameters()
         self.diffusion = {
             name: self._diffusion(f"fields.{name}.diffusion", field.diffusion)
+            if field.speed is None
+            else _of_speed(f"fields.{name}.speed", field.speed)
             for name, field in case.fields.items()
         }
         self.reaction = self._reactions()
@@ -267,6 +278,10 @@ class Equations:
                 {
                     name: self._diffusion(f"region[{index}].diffusion.{name}", value)
                     for name, value in region.diffusion.items()
+                }
+                | {
+                    name: _of_speed(f"region[{index}].speed.{name}", value)
+                    for name, value in (region.speed or {}).items()
                 },
                 self._with_limits(split.regional[index]),
             )

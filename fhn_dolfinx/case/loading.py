@@ -150,6 +150,11 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
         dropped += ["mesh.grid", "mesh.cuts"]
     if "mesh.grid" in changes:
         dropped += ["mesh.cells"]
+    for key in filter(changes.get, changes):
+        if match := re.fullmatch(r"fields\.(\w+)\.(speed|diffusion)(\.\w+)?", key):
+            fields = tables.get("fields")
+            if isinstance(fields, dict) and isinstance(field := fields.get(match[1]), dict):
+                field.pop("speed" if match[2] == "diffusion" else "diffusion", None)
     for key in dropped:
         table, name = key.split(".")
         if isinstance(tables.get(table), dict):

@@ -33,6 +33,7 @@ def resolve(case: Case) -> None:
         _check_stimulus(stimulus, f"stimulus[{index}]", case.time.end)
     _check_field_names(case)
     _check_entries(case)
+    _check_speeds(case)
 
 
 def main_field(case: Case) -> str:
@@ -234,11 +235,36 @@ def _check_field_names(case: Case) -> None:
     uses += [(f"stimulus[{i}].field", str(entry.field)) for i, entry in enumerate(case.stimulus)]
     for index, region in enumerate(case.region):
         uses += [(f"region[{index}].diffusion", name) for name in region.diffusion]
+        uses += [(f"region[{index}].speed", name) for name in region.speed or ()]
     for index, boundary in enumerate(case.boundary):
         for kind in ("robin", "value", "flux"):
             uses += [(f"boundary[{index}].{kind}", name) for name in getattr(boundary, kind)]
     for key, name in uses:
         _require(name in case.fields, f'{key}: no field "{name}". {suggestion(name, case.fields)}')
+
+
+def _check_speeds(case: Case) -> None:
+    uses = [
+        (f"fields.{name}", name, gives(field, "diffusion"))
+        for name, field in case.fields.items()
+        if field.speed is not None
+    ]
+    for index, region in enumerate(case.region):
+        uses += [(f"region[{index}]", x, x in region.diffusion) for x in region.speed or ()]
+    for key, name, has_diffusion in uses:
+        _require(
+            not has_diffusion,
+            f"{key}: speed and diffusion exclude each other for {name}. Keep one.",
+        )
+        _require(
+            name == uses[0][1],
+            f"{key}.speed: {uses[0][1]} has a speed, and {name} travels in the same wave. Give "
+            f"{name} a diffusion.",
+        )
+        _require(
+            not case.model.manufactured,
+            f"{key}.speed: model.manufactured needs a diffusion that is known. Give that instead.",
+        )
 
 
 def _check_entries(case: Case) -> None:
@@ -254,8 +280,8 @@ def _check_entries(case: Case) -> None:
             )
     for index, region in enumerate(case.region):
         _require(
-            region.diffusion or region.parameters or region.scale,
-            f"region[{index}]: it changes nothing. Give diffusion, parameters or scale.",
+            region.diffusion or region.speed or region.parameters or region.scale,
+            f"region[{index}]: it changes nothing. Give diffusion, speed, parameters or scale.",
         )
     known = case.kinetics.parameters | case.model.parameters
     for key, owner in owners(case).items():

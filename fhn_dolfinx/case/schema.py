@@ -24,6 +24,7 @@ Part = (
 )
 Place = Part | Annotated[list[Part], Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0)]
+Speed = Annotated[float, Field(ge=0, le=1e70)]
 Point = Annotated[list[float], Field(min_length=1, max_length=3)]
 
 
@@ -142,9 +143,18 @@ class Anisotropy(Table):
     """Diffusion across the fibres."""
 
 
+class Speeds(Table):
+    along: Speed
+    """Speed along the fibres."""
+    across: Speed
+    """Speed across the fibres."""
+
+
 class FieldTable(Table):
     diffusion: FormulaText | Anisotropy = 0.0
     """A formula in space, or values along and across the fibres."""
+    speed: Speed | Speeds | None = None
+    """In place of the diffusion: the speed of a plane wave, which is matched on this mesh."""
     initial: FormulaText | None = None
     """Default: `exact` at t = 0, else the rest state."""
     reaction: FormulaText | None = None
@@ -176,6 +186,8 @@ class Region(Table):
     """The cells of the region."""
     diffusion: dict[str, FormulaText | Anisotropy] = {}
     """Diffusion in the region, for each field."""
+    speed: dict[str, Speed | Speeds] | None = None
+    """In place of that: the speed of a plane wave in the region."""
     parameters: dict[str, FormulaText] = {}
     """Parameters in the region."""
     scale: dict[str, FormulaText] | None = None
@@ -322,6 +334,9 @@ class Case(Table):
             tables[table].pop(name, None)
         if not gives(self, "accuracy"):
             del tables["accuracy"]
+        for field in tables["fields"].values():
+            if "speed" in field:
+                del field["diffusion"]
         if self.kinetics.is_cell:  # its many states are the model's, not the case's
             told = [n for n, field in self.fields.items() if n == "u" or field != FieldTable()]
             tables["fields"] = {name: tables["fields"][name] for name in told}

@@ -20,7 +20,7 @@ from ..planning.plan import Plan
 from ..process.printing import print_line
 from ..runs.run import Run
 from ..storage.files import in_units, replace_file
-from ..storage.record import flattened, words_on_error
+from ..storage.record import flattened, words_on_error, words_on_speeds
 from ..storage.tables import row_text
 from ..studies.convergence import Level, Study
 from ..studies.single_cell import trace_of
@@ -64,6 +64,8 @@ def run(
     )
     for name, error in record["errors"].items():
         say(f"Largest L2 error of {name}: {error:.3e}")
+    for line in words_on_speeds(record):
+        say(line)
     say(f"The error is {words_on_error(record)}")
     say(
         f"Results are in {job.path}"
@@ -109,6 +111,10 @@ def check(source: str, settings: list[str]) -> None:
 
 
 def _expectation(plan: Plan, accuracy: float) -> dict[str, list[str]]:
+    lines = words_on_speeds({"speed": plan.speeds})
+    matched = {"speed": [x for line in lines for x in textwrap.wrap(line, 86)]} if lines else {}
+    if plan.front is None and matched:
+        return matched | {"error": ["not predicted where a speed is matched. `verify` measures it"]}
     if plan.front is None:
         return {
             "front": ["none was found that travels"],
@@ -121,7 +127,7 @@ def _expectation(plan: Plan, accuracy: float) -> dict[str, list[str]]:
     of_steps = (
         f" and {time:.0e} from the steps" if time else "; that of fixed steps is not predicted"
     )
-    return {
+    return matched | {
         "front": [
             f"{front['field']} rises over {front['rise_length']:.3g} and travels at about "
             f"{front['speed']:.3g}",

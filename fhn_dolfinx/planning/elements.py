@@ -23,6 +23,10 @@ SHARE_IN_1D = 0.2  # The mesh gets only this share of the accuracy in 1D, where 
 # is that of an unlucky path: those that we measured had a half to three quarters of it.
 _SHARE = 1.7
 _TABLE_MARGIN = 5  # A degree gets no trial if the table has it miss the goal by more than this.
+# Speeds are matched well on nodes up to so many of a front's widths apart: at degree 1, and beyond.
+# On coarser cells of benchmarks/speeds.py, under a fifth of the diffusion across the fibres is
+# left, and the rest leaks from along them. At so many times that spacing, a warning says so.
+_MATCHED_SPACINGS, _DOUBTFUL = (8.0, 12.0), 1.5
 
 
 @dataclass(frozen=True)
@@ -64,6 +68,27 @@ def highest(case: Case, shape: str) -> int:
     return min((case.space.quadrature_degree or 2 * most) // 2, most)  # M has twice the degree.
 
 
+def within(demands: list[Demand], cells: np.ndarray) -> list[Demand]:
+    return [demand.within(cells) for demand in demands if (demand.cells & cells).any()]
+
+
+def _coarseness(fronts: list[Demand], edges: np.ndarray, degree: int) -> float:
+    """The spacing of the nodes in the larger cells, over that at which a speed is matched well."""
+    lengths = (float(np.quantile(front.lengths(edges), 0.75)) for front in fronts)
+    return max(lengths, default=0.0) / degree / _MATCHED_SPACINGS[degree > 1]
+
+
+def doubts(element: Element, fronts: list[Demand], edges: np.ndarray) -> list[str]:
+    """Of fronts whose speed is matched."""
+    if _coarseness(fronts, edges, element.degree) <= _DOUBTFUL:
+        return []
+    return [
+        f"the mesh is coarse even for a matched speed of {fronts[0].feature.field}. Waves that are "
+        "oblique or curved may be 10 % off or more, or be blocked. Raise space.degree or "
+        "mesh.refine."
+    ]
+
+
 def with_degree(
     case: Case,
     element: Element,
@@ -71,8 +96,12 @@ def with_degree(
     survey: Survey,
     cells: int,
     memory: MemoryLimit,
+    matched: np.ndarray,
 ) -> Element:
-    """The lowest degree that reaches the accuracy, of those that the memory holds."""
+    """The lowest degree that reaches the accuracy, of those that the memory holds.
+
+    In the `matched` cells of the survey, it need only be one at which a speed can be matched.
+    """
     shape, dimension = element.shape, DIMENSION[element.shape]
     allowed = range(1, highest(case, shape) + 1)
     degrees = [m for m in allowed if m == 1 or memory.is_ample(shape, cells, m)]
@@ -82,6 +111,11 @@ def with_degree(
     if any(demand.feature.kind == "front" for demand in demands):
         size = np.average(np.linalg.norm(survey.edges, axis=2).mean(axis=1), weights=survey.weights)
         degree = min(plain, math.ceil(NODES_ACROSS * size / survey.extent - ROUNDING))
+    if matched.any():
+        fronts = within([x for x in demands if x.feature.kind == "front"], matched)
+        enough = (m for m in range(1, plain) if _coarseness(fronts, survey.edges, m) <= 1)
+        degree = next(enough, plain)
+        demands = within(demands, ~matched)
     for demand in (demand for demand in demands if demand.feature.kind != "edge"):
         most = (degrees if demand.feature.kind == "front" else spare)[-1]
         lengths = demand.lengths(survey.edges)

@@ -23,19 +23,22 @@ def media_of(equations: Equations, survey: Survey) -> list[Medium]:
     """The kinds of tissue that conduct. A smooth change is represented by its extremes."""
     traces = np.array([np.einsum("cii->c", tensor) for tensor in survey.diffusion.values()])
     if not traces.any():
-        return _clusters(
-            equations, survey, [], np.ones(len(survey.weights), bool), _MOST_MEDIA, _GAP
-        )
+        return clusters(equations, survey, [], np.ones(len(survey.weights), bool))
     conducting = traces.max(axis=0) > 0
     shares = list(traces / np.where(conducting, traces.max(axis=0), 1))
     # A jump in a reaction that is written in the coordinates would be lost among those.
     if any(rate.expression.free_symbols & {*COORDINATES} for rate in equations.reaction.values()):
         shares += survey.sides
-    return _clusters(equations, survey, shares, conducting, _MOST_MEDIA, _GAP)
+    return clusters(equations, survey, shares, conducting)
 
 
-def _clusters(
-    equations: Equations, survey: Survey, extra: list, counted: np.ndarray, most: int, gap: float
+def clusters(
+    equations: Equations,
+    survey: Survey,
+    extra: list,
+    counted: np.ndarray,
+    most: int = _MOST_MEDIA,
+    gap: float = _GAP,
 ) -> list[Medium]:
     """Group the `counted` cells by what their kinetics depend on, and by the `extra` arrays."""
     used = set().union(*(rate.expression.free_symbols for rate in equations.reaction.values()))

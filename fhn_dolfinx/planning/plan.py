@@ -24,6 +24,7 @@ class Plan:
         self._keeps_degree = "mesh.cells" in chosen or case.space.quadrature_degree is not None
         self.front: dict[str, Any] | None = None
         self.expected_error: dict[str, Any] = {}
+        self.speeds: list[dict[str, Any]] = []  # what was matched: see `Matching`
         self.error_ratio = 1.0  # see `Demand`
         self.warnings: list[str] = []
         self.is_too_coarse = False  # for the front

@@ -18,6 +18,7 @@ from ..kernels.compiler import Compiler
 from ..model.node_equations import Groups
 from ..parallel import on_root
 from ..process.clock import Clock
+from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from . import elements, steps
 from .beat import Beat, beat_of, groups_of
@@ -27,9 +28,11 @@ from .cell import Cell
 from .demand import Demand
 from .features import Feature, features_of, is_linear
 from .finer import Choices
-from .media import media_of
+from .matching import Entry, Matching
+from .media import Medium, media_of
 from .memory import MemoryLimit
 from .plan import Plan
+from .speeds import Conductor, Speeds, field_with_speed
 from .survey import TENSOR_CELLS, Survey, survey_of
 from .thin import warnings_of
 
@@ -67,6 +70,9 @@ class Planner:
         self._beats: list[Beat] = []
         self._groups: Groups = ()
         self._is_automatic = False
+        name = field_with_speed(equations)
+        self._speeds = Speeds(equations, name) if name else None
+        self._conductors: list[Conductor] = []
 
     @functools.cached_property
     def _cell(self) -> Cell:
@@ -103,14 +109,29 @@ class Planner:
         self.case.accuracy = plan.accuracy  # so that it is recorded, given or not
         return settings, plan
 
+    def match_speeds(
+        self,
+        settings: Settings,
+        plan: Plan,
+        space: Discretisation,
+        tissue: Tissue,
+        stored: list[Entry],
+    ) -> None:
+        """Give the tissue a diffusion wherever the case gives a speed."""
+        if self._speeds and (conductors := self._comm.bcast(self._conductors)):
+            with self._clock("planning"):
+                matching = Matching(self.case, settings, space, tissue, self._speeds)
+                plan.speeds = matching.match(conductors, stored)
+            plan.warnings += matching.warnings
+
     def take(self, choices: Choices) -> None:
         """Those for keys that are still open."""
         for key in choices_for(choices, open_keys(self.case)):
             table, name = key.split(".")
             setattr(getattr(self.case, table), name, choices[key])
 
-    def _demands(self, survey: Survey, shape: str) -> list[Demand]:
-        case, equations, media = self.case, self._equations, media_of(self._equations, survey)
+    def _features(self, survey: Survey, media: list[Medium]) -> list[Feature]:
+        case, equations = self.case, self._equations
         if equations.voltage is not None:
             start = np.array(equations.rest_guess(), float)
             step = case.time.step or case.time.max_step
@@ -121,7 +142,16 @@ class Planner:
                 self._beats, [not equations.diffuses(n) for n in case.fields], self._cell.row
             )
         arguments = survey, self._compiler, media, self._beats, self._groups
-        features = features_of(case, equations, *arguments)
+        return features_of(case, equations, *arguments)
+
+    def _find_conductors(self, survey: Survey) -> None:
+        """From here on, the survey has the continuum's diffusion wherever a speed is given."""
+        if self._speeds:
+            self._conductors = self._speeds.conductors(survey, self._features)
+
+    def _demands(self, survey: Survey, shape: str) -> list[Demand]:
+        self._find_conductors(survey)
+        features = self._features(survey, media_of(self._equations, survey))
         if self.case.time.method == "leapfrog":  # its steps would not follow finer cells
             features = [feature for feature in features if feature.kind == "front"]
         in_box = self.case.mesh.box is not None
@@ -157,13 +187,20 @@ class Planner:
         case, equations, edges = self.case, self._equations, survey.edges
         if self._of_box:  # Its features are known.
             box, demands = self._of_box
+            of_box = self._beats, self._groups, self._is_automatic
+            self._find_conductors(survey)
+            self._beats, self._groups, self._is_automatic = of_box
             survey, edges = box.survey, edges_of(box, case.mesh, shape)
         else:
             demands = self._demands(survey, shape)
         collocation = elements.collocation(case, equations, shape, corners)
         element = elements.Element(shape, case.space.degree, collocation == "lobatto")
+        matched = np.zeros(len(survey.weights), bool)
+        if self._speeds:
+            matched = self._speeds.cells(survey.parts[self._speeds.field])
         if not gives(case.space, "degree"):
-            element = elements.with_degree(case, element, demands, survey, cells, self.memory)
+            arguments = demands, survey, cells, self.memory, matched
+            element = elements.with_degree(case, element, *arguments)
         features = [demand.feature for demand in demands]
         reaction = steps.reaction(case, equations, survey, features)
         tolerance = steps.tolerance(case, features)
@@ -193,6 +230,9 @@ class Planner:
         fronts = [demand for demand in demands if demand.feature.kind == "front"]
         if self._of_box:
             fronts = [x.within(self._has_room) for x in fronts if self._has_room[x.cells].any()]
+        if matched.any():  # There a coarse mesh is meant, and its speeds are put right.
+            plan.warnings += elements.doubts(element, elements.within(fronts, matched), edges)
+            fronts = elements.within(fronts, ~matched)
         if fronts:
             errors = [element.error(demand, edges) for demand in fronts]
             plan.expect(

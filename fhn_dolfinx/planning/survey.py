@@ -30,6 +30,7 @@ class Survey:
     sides: list[np.ndarray]  # the values of the `steps` that it was asked for
     vertices: np.ndarray  # (cells, vertices, 3)
     diffusion: dict[str, np.ndarray]  # the tensors of the fields that diffuse
+    parts: dict[str, np.ndarray]  # for those with a speed: see `Diffusivity.parts`
     edges: np.ndarray  # (cells, edges, 3)
     extent: float  # the longest side of the bounding box
     lengths: dict[sympy.Symbol, float]  # of the data that finer cells would show more of
@@ -42,7 +43,10 @@ def survey_of(tissue: Tissue, steps: list[Formula] | None = None) -> Survey:
     # Each cell draws a number from [0, 1] by a hash, which is the same on any number of ranks.
     draws = shapes.scrambled(numbers) / float(np.iinfo(np.uint64).max)
     chosen = draws <= (CELLS / domain.global_cells if steps is None else 1)
-    for mask in tissue.region_cells:  # A small region must not be missed.
+    with_speed = [n for n in equations.fields if any(x.speeds for x in equations.diffusions_of(n))]
+    holding = {name: Diffusivity(tissue, name).parts() for name in with_speed}
+    masks = [x == i for n, x in holding.items() for i in range(len(equations.diffusions_of(n)))]
+    for mask in [*tissue.region_cells, *masks]:  # A small region must not be missed.
         chosen |= -draws == largest(domain.comm, -draws[mask[: len(draws)]])
     parts = [(np.flatnonzero(chosen), domain.centre), *_extremes(tissue, draws)]
     cells = np.concatenate([own for own, _ in parts])
@@ -74,6 +78,7 @@ def survey_of(tissue: Tissue, steps: list[Formula] | None = None) -> Survey:
         sides,
         vertices,
         {name: gathered(*own) for name, own in tensors.items()},
+        {name: gathered(own[cells]) for name, own in holding.items()},
         ends[:, :, 1] - ends[:, :, 0],
         float(np.ptp(domain.bounding_box, axis=0).max()),
         {symbol: datum.length for symbol, datum in tissue.data.items() if datum.length},

@@ -81,10 +81,10 @@ class Trial:
             traces = grid.sample(levels, self._probes) - wave.level
             crossed = traces * traces[0] <= 0
             back = np.maximum.accumulate(crossed) & ~crossed
-            return wave.step * np.array([_zeros(traces, past) for past in (crossed, back)]), share
+            return wave.step * np.array([zeros(traces, past) for past in (crossed, back)]), share
 
 
-def _zeros(traces: np.ndarray, past: np.ndarray) -> np.ndarray:
+def zeros(traces: np.ndarray, past: np.ndarray) -> np.ndarray:
     """The fractional row where each column first gets `past` 0, or NaN, by Newton on a cubic."""
     rows = past.argmax(axis=0).clip(2, len(traces) - 2)
     offsets = np.arange(-2, 2)

@@ -41,6 +41,15 @@ class Watch:
                     domain.centre, slice(domain.owned_cells)
                 )
                 self._conducting[field.name] = along[:, 0] > 0
+                if (
+                    field.name in tissue.matched
+                ):  # Where a speed is matched, the front is too steep.
+                    self._conducting[field.name] &= np.isnan(
+                        tissue.matched[field.name][: len(along), 0]
+                    )
+        for name in tissue.matched:
+            if not space.comm.allreduce(int(self._conducting[name].any())):
+                del self._conducting[name]
         extents = system.norms.extents(start, start)
         self.memory: dict[str, Any] = {
             "t": 0.0,
@@ -70,7 +79,7 @@ class Watch:
         memory = self.memory
         extents = self._system.norms.extents(state, state)
         for field in self._system.unknowns:
-            if field.diffuses:
+            if field.name in self._conducting:
                 low, high = extents.lowest[field.row], extents.highest[field.row]
                 seen = [low, high, *memory["extremes"].get(field.name, ())]
                 memory["extremes"][field.name] = min(seen), max(seen)

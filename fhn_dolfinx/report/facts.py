@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from ..storage.record import flattened, words_on_error
+from ..storage.record import flattened, words_on_error, words_on_speeds
 from .results import Results
 
 type Rows = Iterator[tuple[str, str]]
@@ -57,6 +57,8 @@ def _first_beat(results: Results) -> Rows:
 def _accuracy(results: Results) -> Rows:
     if accuracy := results.case.get("accuracy"):
         yield "accuracy", f"{accuracy:g} was asked for"
+    if lines := words_on_speeds(results.record):
+        yield "matched", "\n".join(lines)
     yield "error", words_on_error(results.record).replace("`", "")
     if (seen := results.record.get("resolution")) and not results.record.get("verification"):
         verdict = "resolved" if seen["resolved"] else "not resolved"

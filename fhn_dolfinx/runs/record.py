@@ -30,6 +30,7 @@ def record_of(
         "unknowns": problem.space.global_size * len(case.fields),
         "ranks": problem.comm.size,
         "plan": problem.plan.as_dict(),
+        **({"speed": problem.plan.speeds} if problem.plan.speeds else {}),
         "resolution": watch.summary(),
         "mesh": {"tags_from": sources.tags, "fibres_from": sources.fibres},
         "warnings": list(warnings),

@@ -62,7 +62,9 @@ class Verification:
     ) -> None:
         """`case` is as the user gave it."""
         self._case, self._first, self._should_stop = case, problem, should_stop
-        self._is_wanted = bool(case.verify) or (case.verify is None and not is_continued)
+        # A case that gives speeds means to run coarse, so it is not refined unasked.
+        is_open = case.verify is None and not is_continued and not problem.plan.speeds
+        self._is_wanted = bool(case.verify) or is_open
         self._recording: Recording | None = None
         self._is_continued = is_continued
         self._fixed_steps = (problem.driver.planned_steps() or [0])[0]
@@ -179,7 +181,7 @@ def assessment(problem: Problem, verdict: Verdict | None) -> dict[str, Any]:
     if verdict is None:
         plan = problem.plan
         is_predicted = plan.expected_error.get("time") and not problem.watch.warning
-        basis = "predicted" if is_predicted and not plan.has_edges else "unknown"
+        basis = "predicted" if is_predicted and not (plan.has_edges or plan.speeds) else "unknown"
         return {"verification": None, "assessment": {"basis": basis}}
     details = {key: getattr(verdict, key) for key in ("largest_in", "agree_until", "refinements")}
     return {

@@ -23,7 +23,7 @@ class Diffusivity:
         """γ, if it is one number for the whole domain."""
         first, *others = self._parts
         varies = first.along.expression.free_symbols & self._tissue.varying
-        if others or varies or not first.isotropic:
+        if others or varies or not first.isotropic or self._field in self._tissue.matched:
             return None
         return float(first.along.values(self._tissue.constants, minimum=0))
 
@@ -43,7 +43,7 @@ class Diffusivity:
         tissue, formulas = self._tissue, self._formulas
         values = tissue.sided_values(reference, cells, *formulas)
         regional = [region.diffusion.get(self._field) for region in tissue.equations.regions]
-        return [
+        given = [
             tissue.by_region(
                 getattr(self._parts[0], kind),
                 [getattr(own, kind, None) for own in regional],
@@ -53,16 +53,29 @@ class Diffusivity:
             )
             for kind in ("along", "across")
         ]
+        if self._field not in tissue.matched:
+            return given
+        matched = tissue.matched[self._field][cells].T[..., None]
+        return [np.where(np.isnan(x), own, x) for x, own in zip(matched, given, strict=True)]
+
+    def parts(self) -> np.ndarray:
+        """For every cell, which of `Equations.diffusions_of` holds there."""
+        tissue, parts = self._tissue, np.zeros(self._domain.local_cells, int)
+        regions = zip(tissue.region_cells, tissue.equations.regions, strict=True)
+        for part, mask in enumerate((x for x, own in regions if self._field in own.diffusion), 1):
+            parts[mask] = part
+        return parts
 
     def tensor(self, reference: np.ndarray, cells: Cells) -> np.ndarray:
         """Always 3 × 3."""
         along, across = (d[..., None, None] for d in self.along_and_across(reference, cells))
         tensor = across * np.eye(3)
         if (along != across).any():
-            tensor += (along - across) * fibres.outer(self._tangent_fibres(reference, cells))
+            tensor += (along - across) * fibres.outer(self.tangent_fibres(reference, cells))
         return tensor
 
-    def _tangent_fibres(self, reference: np.ndarray, cells: Cells) -> np.ndarray:
+    def tangent_fibres(self, reference: np.ndarray, cells: Cells) -> np.ndarray:
+        """They are not unit vectors, and are 0 where there is no fibre."""
         tissue, domain, formulas = self._tissue, self._domain, self._tissue.equations.fibres
         vectors = np.zeros((len(domain.cell_numbers[cells]), len(reference), 3))
         if formulas or domain.fibres is None:

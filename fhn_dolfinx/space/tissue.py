@@ -46,6 +46,8 @@ class Tissue:
         self.cell_masks = {
             sympy.Symbol(f"_cells{index}"): mask for index, mask in enumerate(self.region_cells)
         }
+        #: By field: the diffusion that matches a speed, as (cells, directions). NaN without one.
+        self.matched: dict[str, np.ndarray] = {}
         self.constants: dict[sympy.Symbol, float] = {}  # the parameters that are alike everywhere
         for symbol, formula in equations.parameters.items():
             overridden = any(symbol in region.parameters for region in equations.regions)

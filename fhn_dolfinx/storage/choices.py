@@ -33,6 +33,14 @@ def stored_choices(case: Case, folder: Path, *, restart: bool) -> dict[str, Any]
     return {key: stored[key] for key in keys if key in stored}
 
 
+def stored_speeds(folder: Path) -> list[dict[str, Any]]:
+    """The diffusions that were matched. They are part of the tissue, whatever the new steps."""
+    try:
+        return read_record(folder).get("speed", [])
+    except InputError:
+        return []
+
+
 def _has_same_scheme(case: Case, stored: dict[str, Any]) -> bool:
     """If not, the user has asked for other steps or another accuracy, which are planned anew."""
     return (

@@ -44,6 +44,26 @@ def words_on_error(record: dict[str, Any]) -> str:
     return "unknown. `verify = true` measures it"
 
 
+def words_on_speeds(record: dict[str, Any]) -> list[str]:
+    """What was matched, and what that is worth."""
+
+    def listed(values: dict[str, float]) -> str:
+        if len({*values.values()}) == 1:
+            return f"{values['along']:.3g}"
+        return " and ".join(f"{x:.3g} {name}" for name, x in values.items())
+
+    lines = [
+        f"{x['key']} is {listed(x['wanted'])}, with a diffusion of {listed(x['found'])} on typical "
+        f"cells (in the continuum, {listed(x['continuum'])})"
+        for x in record.get("speed", ())
+    ]
+    limits = (
+        "That restores the speed of plane waves. It does not restore that of curved or oblique "
+        "ones, a spiral's core, or the threshold of a block"
+    )
+    return lines and [*lines, limits]
+
+
 def write_record(folder: Path, record: dict[str, Any]) -> None:
     whole = {"program": PROGRAM, "format": RESULT_FORMAT, **record}
     replace_file(folder / RECORD, json.dumps(whole, indent=2, allow_nan=False) + "\n")
