@@ -51,7 +51,7 @@ _UNIFORM, _RATIO, _RAREST, _MOST_SIZES = 1.12, 1.25, 0.02, 12
 # Once a speed is so near, one more step of the secant is taken on trust. Regular pieces are cheap.
 _TOLERANCE, _REGULAR_TOLERANCE = 1e-2, 1e-3
 # The secant's slope stays in this range, and its steps within this factor. A block takes the last.
-_SLOPES, _STRIDE, _AFTER_BLOCK = (0.05, 10), 4, 2
+_SLOPES, _STRIDE, _AFTER_BLOCK = (0.05, 10), 4.0, 2.0
 _COUPLED = 0.1  # A change of the other direction's diffusion by less than this share hardly counts.
 _MOST_RUNS, _MOST_SWEEPS = 16, 6
 _RANGE = 30  # A diffusion is at most this factor from the continuum's. Beyond, the cells decide.
@@ -236,7 +236,7 @@ class Matching:
         )
         own = seeds.sizes[:, axes].mean(axis=1)
         low, high = np.quantile(own, [_RAREST, 1 - _RAREST])
-        steps = [own.mean()]
+        steps = [float(own.mean())]
         if high - max(low, finest) > math.log(_UNIFORM):
             low = max(low, finest)
             count = min(math.ceil((high - low) / math.log(_RATIO)) + 1, _MOST_SIZES)
@@ -285,7 +285,7 @@ class Matching:
             if found := self._cutter.cut(centre, frame, counts * sides, axis, shortest, among):
                 # A regular or a small mesh gives the same piece again and again.
                 cut[axis, len(found[1].cells), *found[1].smoothed.mean(axis=0).round(4)] = found
-        best, pieces, nodes = max((merit for merit, _ in cut.values()), default=0), [], 0
+        best, pieces, nodes = max((merit for merit, _ in cut.values()), default=0.0), [], 0
         for merit, piece in cut.values():
             if merit > _GOOD * best and nodes < min(of_all, self._most_nodes):
                 pieces.append(piece)
@@ -337,7 +337,7 @@ class Matching:
             whole.slope = float(np.median([knot.slope for knot in knots]))
             solve(direction, whole, whole.pieces, self._factors(speeds, tables, sizes))
             for knot in knots:
-                knot.factor += 0 if whole.miss else whole.factor
+                knot.factor += 0.0 if whole.miss else whole.factor
                 knot.miss = max(knot.miss, whole.miss, key=abs)
         return tables
 

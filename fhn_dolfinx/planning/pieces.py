@@ -175,7 +175,7 @@ class Cutter:
         if not kept.any():
             return None
         labels, vertices = labels[kept, : self._corners], nodes[kept, : self._corners]
-        cells = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
+        cells: np.ndarray = np.unique(labels, return_inverse=True)[1].reshape(labels.shape)
         links = np.ones(cells.size), (cells[:, :1].repeat(self._corners), cells.ravel())
         parts = csgraph.connected_components(coo_array(links, (cells.max() + 1,) * 2), False)[1]
         nearest = np.linalg.norm(vertices.mean(axis=1), axis=1).argmin()
