@@ -9,6 +9,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,12 +18,12 @@ from ..case.schema import Case
 from ..case.settings import Settings
 from ..errors import InputError, RunError
 from ..geometry.shapes import SIMPLICES
-from ..parallel import largest, on_root
+from ..parallel import largest
 from ..space.diffusivity import Diffusivity
 from ..space.discretisation import Discretisation
 from ..space.tissue import Tissue
 from .pieces import Cutter, Piece, Seeds, regular_piece
-from .plane_waves import PlaneWaves, uniform_equations
+from .plane_waves import PlaneWaves, SharedWaves, uniform_equations
 from .resolution import spacing_for
 from .speeds import DIRECTIONS, Conductor, Front, Speeds
 from .survey import ROUNDING
@@ -85,7 +86,7 @@ def _rounded(value: float) -> float:
 
 
 class Matching:
-    """All methods are collective, and rank 0 runs the waves."""
+    """All methods are collective. Every rank has all pieces, and takes the same decisions."""
 
     def __init__(
         self, case: Case, settings: Settings, space: Discretisation, tissue: Tissue, speeds: Speeds
@@ -193,7 +194,7 @@ class Matching:
             is_own = not any(knot.is_regular for knot in knots)
             if is_own and (pieces := self._own_pieces(conductor, axes, first, cells)):
                 large[direction] = _Knot(typical, pieces, is_regular=False)
-        return on_root(self._comm, lambda: self._solved(conductor, tables, large)), typical
+        return self._solved(conductor, tables, large), typical
 
     def _entry(self, conductor: Conductor, tables: Tables, typical: np.ndarray) -> Entry:
         speeds, continuum, by_size = conductor.speeds, conductor.continuum, {}
@@ -316,21 +317,26 @@ class Matching:
             front, knot.base = conductor.fronts[direction], base
             assert front is not None
             run = self._case, self._settings, equations, name, front, self._domain.shape
-            self._solve(conductor, direction, knot, PlaneWaves(*run, pieces, self._clock))
+            waves = partial(PlaneWaves, *run, clock=self._clock)
+            shared = SharedWaves(self._comm, pieces, self._settings.degree, waves)
+            self._solve(conductor, direction, knot, shared)
 
         for sweep, (direction, knots) in itertools.product(range(_MOST_SWEEPS), tables.items()):
+            # A few pieces bring an entry near, and all of them then need a run or two. A single
+            # entry is left to the large pieces.
+            takes_all = sweep > 0 and (len(knots) > 1 or direction not in large)
             for index, knot in enumerate(knots):
                 base = self._factors(speeds, tables, knot.sizes[None])
                 base *= np.not_equal(speeds, speeds[direction])
-                if sweep > 1 and np.abs(base - knot.base).max() < _COUPLED:
+                if sweep > takes_all and np.abs(base - knot.base).max() < _COUPLED:
                     continue
                 if index and not sweep:
                     knot.factor, knot.slope = knots[index - 1].factor, knots[index - 1].slope
-                # A few pieces bring it near, and all of them then need a run or two.
-                count = None if sweep else math.ceil(len(knot.pieces) / _FEW)
+                count = None if takes_all else math.ceil(len(knot.pieces) / _FEW)
                 solve(direction, knot, knot.pieces[:count], base)
-                if sweep and abs(knot.miss) > TOLERATED:
-                    raise self._refusal(conductor, direction, knot)
+        for direction, knots in tables.items():
+            if abs((worst := max(knots, key=lambda knot: abs(knot.miss))).miss) > TOLERATED:
+                raise self._refusal(conductor, direction, worst)
         # Where a wave is wide, its fastest lanes pull the rest. So large pieces have the last word.
         for direction, whole in large.items():
             knots, sizes = tables[direction], np.concatenate([x.smoothed for x in whole.pieces])
@@ -339,9 +345,10 @@ class Matching:
             for knot in knots:
                 knot.factor += 0.0 if whole.miss else whole.factor
                 knot.miss = max(knot.miss, whole.miss, key=abs)
+                knot.scatter = max(knot.scatter, whole.scatter)
         return tables
 
-    def _solve(self, conductor: Conductor, direction: int, knot: _Knot, waves: PlaneWaves) -> None:
+    def _solve(self, conductor: Conductor, direction: int, knot: _Knot, waves: SharedWaves) -> None:
         """By the secant of the speed's square, which is about linear in the diffusion."""
         wanted, last = conductor.speeds[direction], None
         own, limit = np.equal(conductor.speeds, wanted), math.log(_RANGE)

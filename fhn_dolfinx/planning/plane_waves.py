@@ -1,8 +1,10 @@
 """The speed of a plane wave in pieces of a mesh, by the run's own elements, scheme and steps."""
 
 import copy
+import itertools
 import math
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -19,6 +21,7 @@ from ..formulas.sharing import substituted
 from ..formulas.symbolic import T
 from ..geometry.arrays import MeshArrays
 from ..geometry.domain import distribute
+from ..parallel import collectively
 from ..process.clock import Clock
 from ..space.discretisation import Discretisation
 from ..space.form_context import FormContext
@@ -33,6 +36,7 @@ from .speeds import Conductor, Front
 _LIT, _SETTLED, _UNDISTURBED = 0.16, 0.3, 0.92
 _CORE = 0.6  # It is timed in this share of the width, since it lags at ragged sides.
 _PATIENCE = 2.5  # A wave that takes so many times too long counts as blocked.
+_BATCH = 5_000  # nodes. With fewer, a step's fixed cost would outweigh theirs.
 _REACHED = 0.98  # A front that misses more than the rest of the nodes has broken up.
 
 
@@ -127,15 +131,47 @@ class PlaneWaves:
         state = system.vector()
         state[:] = self._start
         times, t, before = np.full(len(nodes), np.nan), 0.0, state[row, nodes] - level
+        places = self._timed[1]
+        reach = places.min()
         with np.errstate(all="ignore"):
             for step in Driver(self._case, system, state).run():
                 now = step.state_at(step.t, [row], nodes)[0] - level
                 new = np.isnan(times) & (now * before <= 0)
                 times[new] = t + (step.t - t) * before[new] / (before[new] - now[new])
-                t, before = step.t, now
-                if not np.isnan(times).any():
+                t, before, reach = step.t, now, places[new].max(initial=reach)
+                if not np.isnan(times).any() or t > _PATIENCE * reach / self._front.speed:
                     break
         return times
+
+
+class SharedWaves:
+    """The ranks take batches of pieces in turn. Their number changes no batch. Collective."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        pieces: list[Piece],
+        degree: int,
+        waves_in: Callable[[list[Piece]], PlaneWaves],
+    ) -> None:
+        nodes = np.cumsum([0, *(len(x.points) * degree ** x.points.shape[1] for x in pieces)])
+        firsts = [*np.unique(nodes[:-1] // _BATCH, return_index=True)[1], len(pieces)]
+        cells, self._comm = np.cumsum([0, *(len(x.cells) for x in pieces)]), comm
+        with collectively(comm):
+            self._own = {
+                first: (waves_in(pieces[first:last]), slice(cells[first], cells[last]))
+                for first, last in [*itertools.pairwise(firsts)][comm.rank :: comm.size]
+            }
+
+    def speeds(self, diffusion: np.ndarray) -> np.ndarray:
+        """As those of `PlaneWaves`."""
+        with collectively(self._comm):
+            own = {
+                first: waves.speeds(diffusion[cells] if len(diffusion) > 1 else diffusion)
+                for first, (waves, cells) in self._own.items()
+            }
+        every = {first: x for part in self._comm.allgather(own) for first, x in part.items()}
+        return np.concatenate([every[first] for first in sorted(every)])
 
 
 def _for_trial(case: Case, settings: Settings, end: float) -> tuple[Case, Settings]:
@@ -148,5 +184,4 @@ def _for_trial(case: Case, settings: Settings, end: float) -> tuple[Case, Settin
         **time,  # type: ignore[arg-type]
         backend="forms" if settings.method == "leapfrog" else "kernels",
         petsc_options={},
-        has_pushed_fronts=False,  # A piece is too small for windows.
     )

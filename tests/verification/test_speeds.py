@@ -139,7 +139,7 @@ def test_a_narrow_bar_with_adaptive_steps(shape):
 @pytest.mark.slow
 def test_a_wave_that_the_cells_would_block_gets_more_diffusion():
     changes = {"mesh.cells": 20, "mesh.box": [[0], [400]], "space.collocation": "lobatto"}
-    changes |= {"fields.u.initial": "x < 50", "time.end": 330}
+    changes |= {"fields.u.initial": "x < 50", "time.end": 330, "time.step": 0.5}
     assert speeds(line(), [140, 340], changes=changes) == pytest.approx(1, rel=0.01)
     assert record("out")["speed"][0]["found"]["along"] > 4
 
@@ -156,6 +156,7 @@ def test_a_restart_keeps_what_was_found_and_verify_matches_anew():
 
 
 @pytest.mark.slow
+@pytest.mark.mpi
 def test_ranks_change_nothing():
     mesh = scattered((90, 60), 3, lambda x: padded(x * (1 + x[:, :1] / 300)))
     mesh["fibres"] = [1, "x/100"]
