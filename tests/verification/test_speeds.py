@@ -49,6 +49,7 @@ def padded(points):
     return np.pad(points, ((0, 0), (0, 1)))
 
 
+@pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 def test_a_coarse_line_gets_its_speed_and_the_record_has_the_exact_diffusion():
     assert speeds(line(), [42, 102]) == pytest.approx(1, rel=2e-3)
     (entry,) = record("out")["speed"]
@@ -60,6 +61,7 @@ def test_a_coarse_line_gets_its_speed_and_the_record_has_the_exact_diffusion():
     assert speeds(line(), [42, 102], changes=found) == pytest.approx(1, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_regions_have_their_own_speed_or_kinetics():
     regions = [
         {"where": "x > 90", "parameters": {"k": 3}},
@@ -140,7 +142,8 @@ def test_a_narrow_bar_with_adaptive_steps(shape):
 def test_a_wave_that_the_cells_would_block_gets_more_diffusion():
     changes = {"mesh.cells": 20, "mesh.box": [[0], [400]], "space.collocation": "lobatto"}
     changes |= {"fields.u.initial": "x < 50", "time.end": 330, "time.step": 0.5}
-    assert speeds(line(), [140, 340], changes=changes) == pytest.approx(1, rel=0.01)
+    with pytest.warns(fhn.CaseWarning, match="coarse even for a matched speed"):
+        assert speeds(line(), [140, 340], changes=changes) == pytest.approx(1, rel=0.01)
     assert record("out")["speed"][0]["found"]["along"] > 4
 
 
