@@ -42,6 +42,10 @@ class Watch:
         self._top_modes = top_modes(domain.shape, space.degree)
         self._rows = {x.name: x.row for x in system.unknowns if x.diffuses}
         self._conducting = {name: _conducts(tissue, name) for name in self._rows}
+        for name, matched in tissue.matched.items():  # There the front is known to be too steep.
+            self._conducting[name] &= np.isnan(matched[: domain.owned_cells, 0])
+            if not space.comm.allreduce(int(self._conducting[name].any())):
+                del self._conducting[name]
         self.memory: dict[str, Any] = {
             "t": 0.0,
             "extremes": {name: self._range(start[row]) for name, row in self._rows.items()},
@@ -69,7 +73,7 @@ class Watch:
     def _look(self, step: Step, duration: float) -> None:
         memory = self.memory
         for field in self._system.unknowns:
-            if field.diffuses:
+            if field.name in self._conducting:
                 [values] = step.state_at(step.t, [field.row])
                 low, high = self._range(values)
                 seen = [low, high, *memory["extremes"].get(field.name, ())]

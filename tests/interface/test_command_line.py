@@ -38,6 +38,8 @@ def test_init_check_run():
     assert "example3" in command("init")
     command("init", "front")
     assert "exists already" in command("init", "front", status=2)
+    assert "adaptive" in command("check", "front.toml")
+    Path("front.toml").write_text(FRONT_CASE.read_text())
     assert re.search(
         r"unknowns +482.*steps +600.*MB.*well resolved", command("check", "front.toml"), re.S
     )

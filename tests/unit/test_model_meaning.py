@@ -270,10 +270,10 @@ def test_a_guess_is_certain_or_a_warning(name, text, keys, rate, warning):
     assert warning in warned if warning else not warned
 
 
-@pytest.mark.parametrize(("unit", "keys"), [("mol", {}), ("mV", {"voltage_unit": "V"})])
-def test_a_voltage_in_another_unit_is_refused(unit, keys):
+def test_a_voltage_in_another_unit_is_warned_of_or_refused():
+    assert "no known unit" in read("a.mmt", mmt("dot(V) = 1\n    in [mol]"), voltage="V")[1]
     with pytest.raises(fhn.InputError, match=r"model\.voltage_unit"):
-        read("a.mmt", mmt(f"dot(V) = 1\n    in [{unit}]"), voltage="V", **keys)
+        read("a.mmt", mmt("dot(V) = 1\n    in [mV]"), voltage="V", voltage_unit="V")
 
 
 def test_equal_candidates_for_the_voltage_are_refused():

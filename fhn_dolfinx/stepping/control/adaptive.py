@@ -118,7 +118,8 @@ class AdaptiveSteps(Controller):
         norm.accept(size)
         own.held, own.unreviewed = own.held + 1, own.unreviewed + 1
         is_near = 1 / _SMALL_CHANGE < _step_factor(error, order) < _SMALL_CHANGE
-        waits = is_near and held_until - arrival > size * (1 - SLACK)
+        # The errors of order 2 add up, so the way to a higher one is never put off.
+        waits = order > 2 and is_near and held_until - arrival > size * (1 - SLACK)
         if not waits and own.held > order and remaining >= 2 * own.size:
             self._propose(history, state, arrival, size, may_review=is_whole)
         history.push(state, size)
