@@ -273,7 +273,8 @@ def many_fields():
         case["space"] = {"degree": 4, "collocation": "lobatto"}
         return fhn.Simulation(case)._problem.clock.seconds["planning"]
 
-    few, many = best(lambda: planning(25), lambda: planning(256), rounds=1)
+    with patch("fhn_dolfinx.process.cache._CODE", str(time.time())):  # as for a new model
+        few, many = planning(25), planning(256)
     print(f"planning 256 fields against 25: {many / few:.1f} × ({many:.2f} s and {few:.2f} s)")
 
 

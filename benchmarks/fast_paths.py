@@ -4,6 +4,7 @@
 """
 
 import math
+import time
 import warnings
 from contextlib import ExitStack
 from unittest.mock import patch
@@ -46,6 +47,8 @@ def seconds(case, changes, replacements=()):
 
     node_kernel._text.cache_clear()
     with ExitStack() as stack:
+        # The cache does not know of the replacements, so neither run may use what it remembers.
+        stack.enter_context(patch.object(node_kernel, "remembered", lambda make, *_: make()))
         for replacement in replacements:
             stack.enter_context(patch.object(*replacement))
         problem = fhn.Simulation(fhn.load_case(product.case_file(case), changes))._problem
@@ -58,7 +61,10 @@ def planners_cable():
     """A projection: the planner's steps on its cable, at the cost of a step of `front`."""
     from fhn_dolfinx.planning.cable import Cable
 
-    with patch.object(Cable, "_levels", autospec=True, side_effect=Cable._levels) as runs:
+    with (
+        patch("fhn_dolfinx.process.cache._CODE", str(time.time())),  # so that nothing is remembered
+        patch.object(Cable, "_levels", autospec=True, side_effect=Cable._levels) as runs,
+    ):
         seconds("quadrilaterals-1e-2", {})
     steps = sum(call.args[-1] for call in runs.call_args_list)
     front = fhn.Simulation(

@@ -133,7 +133,7 @@ class Problem:
         self.tissue = Tissue(case, equations, domain, sources)
         self.settings, self.plan = planner.choose_rest(self.tissue)
         self.space = Discretisation(domain, self.settings, self.clock)
-        stored = on_root(self.comm, lambda: stored_speeds(continued)) if continued else []
+        stored = on_root(self.comm, lambda: stored_speeds(case, continued)) if continued else []
         planner.match_speeds(self.settings, self.plan, self.space, self.tissue, stored)
         self._is_paced = bool(case.model.prepace and not (continued or self._given_start))
 

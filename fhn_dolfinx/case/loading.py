@@ -160,7 +160,7 @@ def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:
         dropped += ["mesh.grid", "mesh.cuts"]
     if "mesh.grid" in changes:
         dropped += ["mesh.cells"]
-    for key in filter(changes.get, changes):
+    for key in (key for key, value in changes.items() if value is not None):
         if match := re.fullmatch(r"fields\.(\w+)\.(speed|diffusion)(\.\w+)?", key):
             fields = tables.get("fields")
             if isinstance(fields, dict) and isinstance(field := fields.get(match[1]), dict):

@@ -20,7 +20,7 @@ type Levels = Callable[
 
 
 def _zeros(coefficients: np.ndarray, rising: np.ndarray) -> np.ndarray:
-    """That within [−1, 0] of each column's polynomial: bracketed, then by Newton's method."""
+    """The root in [−1, 0] of each column's polynomial: bracketed, then by Newton's method."""
     crossed = (_SAMPLES[1:, None] ** _POWERS @ coefficients >= 0) == rising
     crossed[-1] = True
     low = _SAMPLES[crossed.argmax(axis=0)]

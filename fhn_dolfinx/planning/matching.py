@@ -17,6 +17,7 @@ import numpy as np
 from ..case.schema import Case
 from ..case.settings import Settings
 from ..errors import InputError, RunError
+from ..formulas.symbolic import T
 from ..geometry.shapes import SIMPLICES
 from ..parallel import largest
 from ..space.diffusivity import Diffusivity
@@ -38,10 +39,10 @@ _LEAST_LENGTH = 0.6  # A piece may be cut short to this share of that length.
 # These cap the cost: the places at which small and large pieces are tried; the nodes of one piece,
 # and of all that are run together; and the factor by which a large one exceeds a small one.
 _TRIED, _TRIED_LARGE = 16, 8
-_SMALL, _LARGE, _MOST_GROWTH = (5_000, 14_000), (30_000, 50_000), 5
-_FEW = 4  # At first, only one in so many pieces is run.
+_SMALL_NODES, _LARGE_NODES, _MOST_GROWTH = (5_000, 14_000), (30_000, 50_000), 5
+_FIRST_STRIDE = 4  # At first, only one in so many pieces is run.
 _OVERLAP = 2  # Pieces with more than so many times the mesh's own nodes only repeat its cells.
-_GOOD = 0.7  # Pieces with this share of the best one's merit are run, in a random order.
+_LEAST_MERIT = 0.7  # Pieces with this share of the best one's merit are run, in a random order.
 _REGULAR_WIDTH = 4  # in simplices. Flat sides do not slow a wave, and one brick is wide enough.
 # Below the first error in speed, regular cells serve for the mesh's own. Below the second, the size
 # of the cells does not matter.
@@ -52,13 +53,14 @@ _UNIFORM, _RATIO, _RAREST, _MOST_SIZES = 1.12, 1.25, 0.02, 12
 # Once a speed is so near, one more step of the secant is taken on trust. Regular pieces are cheap.
 _TOLERANCE, _REGULAR_TOLERANCE = 1e-2, 1e-3
 # The secant's slope stays in this range, and its steps within this factor. A block takes the last.
-_SLOPES, _STRIDE, _AFTER_BLOCK = (0.05, 10), 4.0, 2.0
+_SLOPES, _STRIDE, _GROWTH_AFTER_BLOCK = (0.05, 10), 4.0, 2.0
 _COUPLED = 0.1  # A change of the other direction's diffusion by less than this share hardly counts.
 _MOST_RUNS, _MOST_SWEEPS = 16, 6
 _RANGE = 30  # A diffusion is at most this factor from the continuum's. Beyond, the cells decide.
-_WRONG_UNITS = 150  # widths between nodes: ten times what is matched well. No wave is tried there.
-_ALIKE = 0.02  # Media whose diffusions in the continuum are so close share their factors.
+_MOST_SPACING = 150  # in widths: ten times what is matched well. Beyond it, the units are wrong.
+_ALIKE = 0.02  # Media whose fronts are so close in diffusion and in width share their factors.
 _DIGITS = 5
+_BLOCKED = -math.inf  # the miss while no wave has arrived
 #: Speeds that scatter by more than this share get a warning. One that is missed by more is refused.
 TOLERATED = 0.05
 
@@ -83,6 +85,14 @@ type Tables = dict[int, list[_Knot]]  # by direction
 
 def _rounded(value: float) -> float:
     return float(f"{value:.{_DIGITS}g}")
+
+
+def _are_alike(one: Conductor, other: Conductor) -> bool:
+    """Whether a mesh does the same to their waves, as to the layers of a heart's wall."""
+    if (one.speeds, one.others) != (other.speeds, other.others):
+        return False
+    shapes = ([(x.diffusion, x.width) for x in own.fronts if x] for own in (one, other))
+    return np.allclose(next(shapes), next(shapes), _ALIKE, 0)
 
 
 class Matching:
@@ -111,6 +121,11 @@ class Matching:
             for index, share in zip(own, shares, strict=True):
                 matched[cells] += share[:, None] * self._looked_up(entries[index], speeds, cells)
         self._tissue.matched[self._speeds.field] = matched
+        if any(T in x.expression.free_symbols for x in self._tissue.equations.reaction.values()):
+            self.warnings.append(
+                f"fields.{self._speeds.field}.speed: the kinetics change in time, and it is "
+                "matched for those at t = 0. Later waves follow the kinetics."
+            )
         for entry in entries:
             if entry["scatter"] > TOLERATED:
                 self.warnings.append(
@@ -173,19 +188,14 @@ class Matching:
     def _entries(self, conductors: list[Conductor]) -> list[Entry]:
         entries, done = [], list[tuple[Conductor, Tables, np.ndarray]]()
         for conductor in conductors:
-            alike = (
-                x
-                for x in done
-                if (x[0].speeds, x[0].others) == (conductor.speeds, conductor.others)
-                and np.allclose(x[0].continuum, conductor.continuum, _ALIKE, 0)
-            )
+            alike = (x for x in done if _are_alike(x[0], conductor))
             if not (match := next(alike, None)):
                 done.append(match := (conductor, *self._tables(conductor)))
             entries.append(self._entry(conductor, *match[1:]))
         return entries
 
     def _tables(self, conductor: Conductor) -> tuple[Tables, np.ndarray]:
-        """And the sizes of a typical cell."""
+        """Return the tables, and the logarithms of a typical cell's sizes."""
         cells = self._speeds.cells(self._parts, conductor.speeds)
         seeds, tables, large = self._cutter.seeds(cells), {}, {}
         typical, first = seeds.sizes.mean(axis=0), Seeds(*(x[:_TRIED_LARGE] for x in seeds))
@@ -242,7 +252,7 @@ class Matching:
             low = max(low, finest)
             count = min(math.ceil((high - low) / math.log(_RATIO)) + 1, _MOST_SIZES)
             steps = np.linspace(low, high, count).tolist()
-        if (spacing := math.exp(high) / degree / front.width) > _WRONG_UNITS:
+        if (spacing := math.exp(high) / degree / front.width) > _MOST_SPACING:
             raise InputError(
                 f"{conductor.key}: no diffusion gives a wave the speed {front.speed:g} on cells of "
                 f"size {math.exp(high):.3g}, whose nodes lie {spacing:.3g} widths of its front "
@@ -271,7 +281,7 @@ class Matching:
         widths = np.array([x.width if x else 0 for x in fronts])
         # In cells. A higher degree needs fewer, since its speed varies less from cell to cell.
         narrow, short = np.array([_CELLS_WIDE, _CELLS_LONG]) / math.sqrt(degree)
-        of_piece, of_all = _SMALL if among is None else _LARGE
+        of_piece, of_all = _SMALL_NODES if among is None else _LARGE_NODES
         for index, (centre, frame, sizes) in enumerate(zip(*seeds, strict=True)):
             axis, sides = axes[index % len(axes)], np.exp(sizes)
             counts = np.maximum(_RADII_WIDE * radii / sides, narrow)
@@ -288,7 +298,7 @@ class Matching:
                 cut[axis, len(found[1].cells), *found[1].smoothed.mean(axis=0).round(4)] = found
         best, pieces, nodes = max((merit for merit, _ in cut.values()), default=0.0), [], 0
         for merit, piece in cut.values():
-            if merit > _GOOD * best and nodes < min(of_all, self._most_nodes):
+            if merit > _LEAST_MERIT * best and nodes < min(of_all, self._most_nodes):
                 pieces.append(piece)
                 nodes += len(piece.points) * degree**dimension
         return pieces
@@ -328,11 +338,12 @@ class Matching:
             for index, knot in enumerate(knots):
                 base = self._factors(speeds, tables, knot.sizes[None])
                 base *= np.not_equal(speeds, speeds[direction])
-                if sweep > takes_all and np.abs(base - knot.base).max() < _COUPLED:
+                is_repeat = sweep >= (2 if takes_all else 1)
+                if is_repeat and np.abs(base - knot.base).max() < _COUPLED:
                     continue
                 if index and not sweep:
                     knot.factor, knot.slope = knots[index - 1].factor, knots[index - 1].slope
-                count = None if takes_all else math.ceil(len(knot.pieces) / _FEW)
+                count = None if takes_all else math.ceil(len(knot.pieces) / _FIRST_STRIDE)
                 solve(direction, knot, knot.pieces[:count], base)
         for direction, knots in tables.items():
             if abs((worst := max(knots, key=lambda knot: abs(knot.miss))).miss) > TOLERATED:
@@ -342,6 +353,8 @@ class Matching:
             knots, sizes = tables[direction], np.concatenate([x.smoothed for x in whole.pieces])
             whole.slope = float(np.median([knot.slope for knot in knots]))
             solve(direction, whole, whole.pieces, self._factors(speeds, tables, sizes))
+            if abs(whole.miss) > TOLERATED:
+                raise self._refusal(conductor, direction, whole)
             for knot in knots:
                 knot.factor += 0.0 if whole.miss else whole.factor
                 knot.miss = max(knot.miss, whole.miss, key=abs)
@@ -352,13 +365,13 @@ class Matching:
         """By the secant of the speed's square, which is about linear in the diffusion."""
         wanted, last = conductor.speeds[direction], None
         own, limit = np.equal(conductor.speeds, wanted), math.log(_RANGE)
-        low, high, best = -math.inf, math.inf, (-1.0, knot.factor, 0.0)
+        low, high, best = -math.inf, math.inf, (_BLOCKED, knot.factor, 0.0)
         for _ in range(_MOST_RUNS):
             try:
                 speeds = waves.speeds(conductor.continuum * np.exp(knot.base + own * knot.factor))
             except RunError as error:
                 raise RunError(f"{conductor.key}: in a trial of a plane wave, {error}") from error
-            ratio, growth = 0.0, _AFTER_BLOCK
+            ratio, growth = 0.0, _GROWTH_AFTER_BLOCK
             if speeds.all():
                 ratio = 1 / float(np.mean(wanted / speeds))
                 if last and abs(rise := -math.expm1(last[0] - knot.factor)) > _TOLERANCE:
@@ -382,7 +395,7 @@ class Matching:
         wanted = speeds[direction]
         way = f" {DIRECTIONS[direction]} the fibres" * (len({*speeds}) > 1)
         outcome = f"The nearest is {wanted * (1 + knot.miss):.3g}"
-        if knot.miss == -1:
+        if knot.miss == _BLOCKED:
             outcome = "Every wave is blocked"
         remedy = "Raise space.degree or mesh.refine" + ", or shorten the steps" * (
             not settings.tolerance

@@ -33,9 +33,9 @@ from .speeds import Conductor, Front
 
 # As shares of a piece's length, the front starts at the first, has settled by the second, and does
 # not feel the far end before the third.
-_LIT, _SETTLED, _UNDISTURBED = 0.16, 0.3, 0.92
+_START, _SETTLED, _UNDISTURBED = 0.16, 0.3, 0.92
 _CORE = 0.6  # It is timed in this share of the width, since it lags at ragged sides.
-_PATIENCE = 2.5  # A wave that takes so many times too long counts as blocked.
+_MOST_DELAY = 2.5  # A wave that takes so many times too long counts as blocked.
 _BATCH = 5_000  # nodes. With fewer, a step's fixed cost would outweigh theirs.
 _REACHED = 0.98  # A front that misses more than the rest of the nodes has broken up.
 
@@ -85,7 +85,7 @@ class PlaneWaves:
         arrays = MeshArrays(shape, points, cells, points.shape[1])
         domain = distribute(arrays, MPI.COMM_SELF, ghost_cells=False)
         longest = max(np.ptp(piece.points[:, piece.axis]) for piece in pieces)
-        self._case, self._settings = _for_trial(case, settings, _PATIENCE * longest / front.speed)
+        self._case, self._settings = _for_trial(case, settings, _MOST_DELAY * longest / front.speed)
         self._tissue = Tissue(self._case, equations, domain, {})
         self._space = space = Discretisation(domain, self._settings, clock)
 
@@ -100,7 +100,7 @@ class PlaneWaves:
             )
             shares = (space.coordinates[own, : len(low)] - low) / sides
             along, aside = shares[:, piece.axis], np.delete(shares, piece.axis, axis=1)
-            places[own], ahead[own] = np.array([along, along - _LIT]) * sides[piece.axis]
+            places[own], ahead[own] = np.array([along, along - _START]) * sides[piece.axis]
             # The weights fade out, so that the wobble of a front within each cell cancels.
             timed = ((along - _SETTLED) / (_UNDISTURBED - _SETTLED)).clip(0, 1)
             off = np.abs(2 * aside - 1).max(axis=1, initial=0)
@@ -140,7 +140,7 @@ class PlaneWaves:
                 new = np.isnan(times) & (now * before <= 0)
                 times[new] = t + (step.t - t) * before[new] / (before[new] - now[new])
                 t, before, reach = step.t, now, places[new].max(initial=reach)
-                if not np.isnan(times).any() or t > _PATIENCE * reach / self._front.speed:
+                if not np.isnan(times).any() or t > _MOST_DELAY * reach / self._front.speed:
                     break
         return times
 
@@ -176,7 +176,10 @@ class SharedWaves:
 
 
 def _for_trial(case: Case, settings: Settings, end: float) -> tuple[Case, Settings]:
-    """Both backends get the same diffusion. The steps of an exponential grid are their mean."""
+    """Trials use the kernels if they can, so that both backends get the same diffusion.
+
+    In place of an exponential grid, they take its mean step.
+    """
     step = settings.end / (2 * settings.intervals) if settings.intervals else settings.step
     time = {"end": step * math.ceil(end / step) if step else end, "step": step, "intervals": None}
     bare: dict = {"mesh": Mesh(), "region": [], "boundary": [], "stimulus": [], "initial": None}

@@ -69,7 +69,7 @@ class Conductor:
 
 
 class Speeds:
-    """It works on one rank. `search` finds the features of some media."""
+    """The fronts that have a field's speeds in the continuum. It works on one rank."""
 
     def __init__(self, equations: Equations, field: str) -> None:
         self.field, self._equations = field, equations
@@ -94,7 +94,10 @@ class Speeds:
         return np.reshape([np.broadcast_to(np.ravel(x), count) for x in columns], (-1, count)).T
 
     def conductors(self, survey: Survey, search: Search) -> list[Conductor]:
-        """And it puts their diffusion into the survey, in place of the squares of the speeds."""
+        """Return the media that have a speed. Call it once, since it changes the survey.
+
+        That has the squares of the speeds for a diffusion, and gets the continuum's instead.
+        """
         parts, found = survey.parts[self.field], []
         others = {name: x for name, x in survey.diffusion.items() if name != self.field}
         traits = self.traits(survey.values, others.values(), len(parts))
@@ -107,10 +110,10 @@ class Speeds:
                 own = {n: _principal(x[medium.example]) for n, x in others.items()}
                 fronts = []
                 for index, speed in enumerate(speeds):
-                    beside = {name: x[index] for name, x in own.items()}
-                    known = (traits[medium.example].tobytes(), *beside.values())
-                    arguments = key, speed, beside, survey, medium, search
-                    fronts.append(self._front(known, *arguments) if speed else None)
+                    other_diffusions = {name: x[index] for name, x in own.items()}
+                    identity = (traits[medium.example].tobytes(), *other_diffusions.values())
+                    arguments = key, speed, other_diffusions, survey, medium, search
+                    fronts.append(self._front(identity, *arguments) if speed else None)
                 found.append(Conductor(key, medium.values, traits[medium.example], own, fronts))
                 survey.diffusion[self.field][medium.cells] *= (
                     found[-1].continuum.max() / max(speeds) ** 2
@@ -119,10 +122,10 @@ class Speeds:
 
     def _front(
         self,
-        known: tuple,
+        identity: tuple,
         key: str,
         speed: float,
-        beside: dict[str, float],
+        other_diffusions: dict[str, float],
         survey: Survey,
         medium: Medium,
         search: Search,
@@ -130,7 +133,7 @@ class Speeds:
         """If nothing else diffuses, the speed goes with the root of the diffusion."""
 
         def front_at(diffusion: float) -> Front | None:
-            values = {self.field: diffusion, **beside}
+            values = {self.field: diffusion, **other_diffusions}
             ones = np.broadcast_to(np.eye(3), survey.diffusion[self.field].shape)
             tensors = {name: x * ones for name, x in values.items()}
             for feature in search(replace(survey, diffusion=tensors), [medium]):
@@ -138,16 +141,16 @@ class Speeds:
                     return _timed(feature.wave)
             return None
 
-        is_alone = not any(beside.values())
-        known = known if is_alone else (*known, speed)
+        is_alone = not any(other_diffusions.values())
+        identity = identity if is_alone else (*identity, speed)
         tries = (front_at(x * speed**2) for x in _TRIED[: 1 if is_alone else None])
-        front, slope = self._fronts.get(known) or next(filter(None, tries), None), 0.5
+        front, slope = self._fronts.get(identity) or next(filter(None, tries), None), 0.5
         for _ in range(_MOST_ROUNDS):
             if front is None:
                 break
             gap = math.log(speed / front.speed)
             if is_alone or abs(gap) < _TOLERANCE:
-                self._fronts[known], ratio = front, speed / front.speed
+                self._fronts[identity], ratio = front, speed / front.speed
                 diffusion, width = front.diffusion * ratio ** (1 / slope), front.width * ratio
                 return replace(front, speed=speed, diffusion=diffusion, width=width)
             step = float(np.clip(gap / slope, -3, 3))

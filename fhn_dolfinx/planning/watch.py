@@ -43,7 +43,7 @@ class Watch:
         self._rows = {x.name: x.row for x in system.unknowns if x.diffuses}
         self._conducting = {name: _conducts(tissue, name) for name in self._rows}
         for name, matched in tissue.matched.items():  # There the front is known to be too steep.
-            self._conducting[name] &= np.isnan(matched[: domain.owned_cells, 0])
+            self._conducting[name] &= np.isnan(matched[:, 0])
             if not space.comm.allreduce(int(self._conducting[name].any())):
                 del self._conducting[name]
         self.memory: dict[str, Any] = {

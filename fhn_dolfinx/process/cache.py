@@ -116,14 +116,14 @@ def remembered[T](make: Callable[[], T], *ingredients: object) -> T:
     cannot be used only costs time, so any rank may call this by itself.
     """
     path = None
-    with suppress(OSError, RunError):
+    with suppress(OSError, RunError, RecursionError, pickle.PickleError):
         path = cache_folder() / f"model-{digest(_CODE, *ingredients)}.pickle"
         if is_sound(path):
             result: T = pickle.loads(path.read_bytes())
             return result
     result = make()
     if path:
-        with suppress(RunError), workshop() as scratch:
+        with suppress(RunError, RecursionError, pickle.PickleError), workshop() as scratch:
             (built := scratch / path.name).write_bytes(pickle.dumps(result))
             publish(built, path)
     return result

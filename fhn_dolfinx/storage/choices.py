@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..case.schema import DEFAULT_ACCURACY, Case, gives
-from ..errors import InputError
+from ..errors import InputError, warn
 from .record import flattened, read_record
 
 _UNRECORDED = {"space.reaction": "quadrature"}  # by the earliest records
@@ -33,12 +33,20 @@ def stored_choices(case: Case, folder: Path, *, restart: bool) -> dict[str, Any]
     return {key: stored[key] for key in keys if key in stored}
 
 
-def stored_speeds(folder: Path) -> list[dict[str, Any]]:
+def stored_speeds(case: Case, folder: Path) -> list[dict[str, Any]]:
     """The diffusions that were matched. They are part of the tissue, whatever the new steps."""
     try:
-        return read_record(folder).get("speed", [])
+        record = read_record(folder)
     except InputError:
         return []
+    now, then = case.time.model_dump(), record["case"]["time"]
+    changed = [key for key in ("method", "order", "step", "tolerance") if now[key] != then.get(key)]
+    if record.get("speed") and changed:
+        warn(
+            f"time.{changed[0]} has changed, but the diffusion stays as it was matched for the "
+            "earlier steps. So the speeds may shift. To match them anew, go on with initial.run."
+        )
+    return record.get("speed", [])
 
 
 def _has_same_scheme(case: Case, stored: dict[str, Any]) -> bool:

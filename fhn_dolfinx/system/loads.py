@@ -58,7 +58,7 @@ class Loads:
         return self._steady_rows
 
     def restricted(self, window: Window) -> "Loads":
-        """Until the next switch. Those of its rim are incomplete."""
+        """Valid until a stimulus switches. At the rim, they lack the cells outside the window."""
 
         def within(loads: Pairs) -> Pairs:
             return [

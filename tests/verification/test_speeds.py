@@ -148,10 +148,21 @@ def test_a_wave_that_the_cells_would_block_gets_more_diffusion():
 
 
 @pytest.mark.slow
+def test_fronts_of_one_diffusion_and_two_widths_are_matched_apart():
+    thinner = {"where": "x > 90", "parameters": {"k": 6.25, "a": 0.3}}
+    changes = {"model.parameters.a": 0.1, "fields.u.reaction": "k*u*(1 - u)*(u - a)"}
+    changes |= {"mesh.box": [[0], [210]], "mesh.cells": 70, "time.end": 200, "region": [thinner]}
+    left, _, right = speeds(line(), [39, 75, 120, 180], changes=changes)
+    assert (left, right) == pytest.approx((1, 1), rel=0.01)
+
+
+@pytest.mark.slow
 def test_a_restart_keeps_what_was_found_and_verify_matches_anew():
-    run(line(end=20))
+    run(line(end=20), {"output.probes": [[42], [102]]})
     first = record("out")["speed"]
-    run(line(end=40), {"time.step": 0.4}, restart=True)
+    assert speeds(line(end=110), [42, 102], restart=True) == pytest.approx(1, rel=2e-3)
+    with pytest.warns(fhn.CaseWarning, match="time.step has changed"):
+        speeds(line(end=120), [42, 102], changes={"time.step": 0.4}, restart=True)
     assert record("out")["speed"] == first
     # The finer run has the same speed only if it is matched too. Without that, they differ by 3 %.
     run(line(), {"verify": True, "accuracy": 0.02, "output.probes": [[102]]})

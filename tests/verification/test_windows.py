@@ -64,7 +64,10 @@ def assert_same_beats(ours, theirs, accuracy):
     "changes",
     [
         {},
-        {"mesh.cells": 400, "space.degree": 2, "space.collocation": "lobatto"},
+        pytest.param(
+            {"mesh.cells": 400, "space.degree": 2, "space.collocation": "lobatto"},
+            marks=pytest.mark.slow,
+        ),
         pytest.param({"model.kinetics": "bueno-orovio"}, marks=pytest.mark.slow),
     ],
     ids=str,
@@ -117,14 +120,17 @@ def test_windows_take_boundary_conditions_and_changing_sources(kind, monkeypatch
     if kind == "value":  # The front runs into the fixed end.
         changes |= {"stimulus": [STRIP["stimulus"][0] | {"where": "x < 42"}], "time.end": 50}
         changes |= {"output.probes": [[50, 0.1], [59.5, 0.2]]}
-    changes |= {"mesh.cells": [60, 1], "space.degree": 3} | DRIVEN[kind]
+    changes |= {"mesh.cells": [60, 1], "space.degree": 3, "output.probe_every": 1} | DRIVEN[kind]
     windowed, whole = with_and_without(STRIP, changes, monkeypatch)
     assert windows_of(windowed)["short_steps"] > 50
-    assert_same_beats(windowed, whole, 3e-3)
-    last, true = (read_table(folder / "probes.csv")["u"][-2:] for folder in (windowed, whole))
-    assert last == pytest.approx(true, abs=3e-3)
+    assert_same_beats(windowed, whole, 2 * STRIP["accuracy"])
+    traces, true = (read_table(folder / "probes.csv")["u"] for folder in (windowed, whole))
+    # In an upstroke, the error is that of its time.
+    assert traces == pytest.approx(true, abs=0.03)
+    assert np.quantile(np.abs(traces - true), 0.8) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_cell_models_wave_is_as_accurate_as_asked(monkeypatch):
     changes = {"model.kinetics": "ten-tusscher", "fields.u.diffusion": 0.1, "accuracy": 1e-2}
     changes |= {"stimulus": [{"where": "x < 1", "duration": 1, "amplitude": 80}], "time.end": 16}
@@ -132,7 +138,7 @@ def test_a_cell_models_wave_is_as_accurate_as_asked(monkeypatch):
     changes |= {"output.activation": 0, "space.collocation": "lobatto"}
     windowed, whole = with_and_without(CABLE, changes, monkeypatch)
     assert windows_of(windowed)["mean_share"] < 0.45
-    assert_same_beats(windowed, whole, 1.5e-2)
+    assert_same_beats(windowed, whole, 1e-2)
 
 
 def test_a_late_stimulus_in_quiet_tissue_starts_its_wave(monkeypatch):

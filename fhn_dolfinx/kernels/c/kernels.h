@@ -51,8 +51,10 @@ struct step {
   double *gap, *mass_scale;       /* written for the fields of the block system */
   double *extrapolated;           /* written unless it is null */
   double *errors;                 /* of each ODE: the most that the guess missed */
-  const double *scales;           /* of each field in the next */
-  double *roughness;              /* unless it is null, [2][node]: an ODE's most from its guess, and from e */
+  /* Unless it is null, roughness[2][node] takes the largest distance of the ODEs from their guesses,
+   * and from the extrapolation. Each field's distance is multiplied by its scale. */
+  double *roughness;
+  const double *scales;
   /* For kinetics with jumps. They are left where they fall if `previous` is null. */
   const double *previous;         /* the last step's extrapolation */
   double *kinks, length, fading;

@@ -83,11 +83,11 @@ class AdaptiveSteps(Controller):
             self._review(history[0], t, self.state.size)
 
     def step(
-        self, system: System, history: History, t: float, end: float, held_until: float = 0.0
+        self, system: System, history: History, t: float, end: float, keep_size_until: float = 0.0
     ) -> Step:
         """The next one that is accepted. On a restricted system, looks at F′ are put off.
 
-        While a step of its size fits in before `held_until`, a small change of that size waits.
+        A small change of its size is put off while another step fits in before `keep_size_until`.
         """
         own, norm, remaining = self.state, self.norm, end - t
         is_whole = system is self._scheme.system
@@ -119,7 +119,7 @@ class AdaptiveSteps(Controller):
         own.held, own.unreviewed = own.held + 1, own.unreviewed + 1
         is_near = 1 / _SMALL_CHANGE < _step_factor(error, order) < _SMALL_CHANGE
         # The errors of order 2 add up, so the way to a higher one is never put off.
-        waits = order > 2 and is_near and held_until - arrival > size * (1 - SLACK)
+        waits = order > 2 and is_near and keep_size_until - arrival > size * (1 - SLACK)
         if not waits and own.held > order and remaining >= 2 * own.size:
             self._propose(history, state, arrival, size, may_review=is_whole)
         history.push(state, size)

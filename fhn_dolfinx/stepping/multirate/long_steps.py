@@ -114,10 +114,10 @@ class LongSteps:
         return (step, window) if self.share(window.owned) <= _LARGEST_SHARE else None
 
     def _solve(self, history: History, step: Step, core: np.ndarray) -> np.ndarray:
-        """Returns the step's `_roughness`. The kinetics measure the ODEs, unless those jump."""
+        """Returns the step's `_roughness`. The kinetics measure the free ODEs, unless they jump."""
         system, scales, kinetics = self._system, self._scales(), self._system.kinetics
         assert isinstance(kinetics, CompiledKinetics)
-        in_kinetics = [not (unknown.in_block or kinetics.jumps) for unknown in system.unknowns]
+        in_kinetics = [not (x.in_block or x.constraint or kinetics.jumps) for x in system.unknowns]
         with (
             system.restricted(None, np.flatnonzero(core), {}) as outside,
             kinetics.measuring(scales * in_kinetics) as of_odes,

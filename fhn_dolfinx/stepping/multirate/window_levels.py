@@ -28,7 +28,7 @@ class WindowLevels:
     levels: list[np.ndarray]  # from the newest back
     offsets: list[float]
     jumps: Jumps | None
-    #: Of the windows' room, if the levels lie there.
+    #: The rows of `room` in `moved` that hold these levels, if any do.
     slots: list[int] = field(default_factory=list)
 
     def _interpolation(self, outer: History, order: int) -> tuple[Levels, list[Weights]]:

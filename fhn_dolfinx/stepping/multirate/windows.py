@@ -87,9 +87,9 @@ class WindowedSteps(Controller):
         self._leave(history)
 
     def _step(
-        self, system: System, history: History, t: float, end: float, held_until: float = 0.0
+        self, system: System, history: History, t: float, end: float, keep_size_until: float = 0.0
     ) -> Step:
-        step = self._control.step(system, history, t, end, held_until)
+        step = self._control.step(system, history, t, end, keep_size_until)
         self.rejected, self._control.rejected = self.rejected + self._control.rejected, 0
         return step
 
@@ -151,7 +151,7 @@ class WindowedSteps(Controller):
         while True:
             try:
                 # Steps of one size end where the long one does, which then needs no interpolation.
-                step = self._step(part, history, t, end, held_until=outer.t)
+                step = self._step(part, history, t, end, keep_size_until=outer.t)
             except BlowUpError:  # the whole mesh will say why
                 return t, None, True
             t, own.short_steps, own.shares = step.t, own.short_steps + 1, own.shares + share

@@ -91,14 +91,15 @@ class Bdf(Scheme):
     ) -> tuple[list[np.ndarray], np.ndarray]:
         """The new levels, and the most that each field has changed.
 
-        Each guess is the old level, shifted as the one before has been. The gap takes the old
-        polynomial's slope out of the step.
+        Step i has  guess = oldᵢ + (newᵢ₋₁ − oldᵢ₋₁)  and  gap = −τ p′(tᵢ),  where p is the
+        polynomial through the old levels.
         """
         new, change, units = old[:1], np.zeros(len(old[0])), np.eye(len(old) + 1)
         for index, size in enumerate(sizes, start=1):
             guess = units[index] - units[index - 1] + units[-1]
             weights = np.array([[*-size * slopes[index - 1], 0], guess, guess])
             # This sets the peak of a run's memory, so the last level takes the place of an old one.
+            # That is safe because `correct` reads all levels at a node before it writes there.
             is_last = index == len(sizes) and old[1] is not old[0]
             state = old[1] if is_last else np.empty_like(old[0])
             self.system.correct(Corrector(size, times[index], [*old, new[-1]], weights), state)
