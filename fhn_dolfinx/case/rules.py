@@ -26,8 +26,6 @@ MAX_FRAMES = 10**5
 MAX_PULSES = 10**6
 GRID_KEYS = ("step", "intervals", "tolerance")
 _LOOSEST_STEPS = 0.03  # It is what the loosest accuracy gives without an ionic model.
-# From these tolerances on, orders 5 and 4 gained under 10 % in the steps of five published models.
-_ORDER_DROPS = 2e-4, 2e-3
 BOX_CELLS = {
     1: ("interval",),
     2: ("triangle", "quadrilateral"),
@@ -163,22 +161,15 @@ def _step_tolerance(accuracy: float, is_ionic: bool) -> float:
     return float(f"{min(0.3 * accuracy * looser, _LOOSEST_STEPS):.3g}")
 
 
-def _highest_order(tolerance: float, is_ionic: bool) -> int:
-    """Each order takes another level of every state, and a loose upstroke has no use for it."""
-    return 5 - sum(tolerance >= loose for loose in _ORDER_DROPS) if is_ionic else 5
-
-
 def _resolve_time(time: Time, accuracy: float, kinetics: Definition) -> None:
-    is_cell, is_ionic = kinetics.is_cell, kinetics.is_ionic
     given = [f"time.{key}" for key in GRID_KEYS if getattr(time, key) is not None]
     _require(len(given) < 2, f"{' and '.join(given)} exclude each other. Keep one.")
     if not given:
-        suggest(time, "tolerance", _step_tolerance(accuracy, is_ionic))
+        suggest(time, "tolerance", _step_tolerance(accuracy, kinetics.is_ionic))
     adaptive = time.tolerance is not None
-    time.method = time.method or ("bdf" if adaptive or is_cell else "stabilised")
+    time.method = time.method or ("bdf" if adaptive or kinetics.is_cell else "stabilised")
     if time.method == "bdf":
-        usual = _highest_order(time.tolerance, is_ionic) if time.tolerance else 3 if is_cell else 2
-        time.order = time.order or usual
+        time.order = time.order or (5 if adaptive else 3 if kinetics.is_cell else 2)
     else:
         _require(
             not adaptive,

@@ -54,7 +54,7 @@ def test_a_failure_on_one_rank_is_raised_on_all_where_it_can_be():
 if is_second:
     Tissue.values = fail
 try:
-    fhn.Simulation(FRONT_CASE)
+    fhn.Simulation("front")
 except MemoryError:
     print("caught")
 """

@@ -61,6 +61,7 @@ class AdaptiveSteps(Controller):
         )
         kind = ErrorNorm if system.kinetics.sizes is None else CellErrorNorm
         self.norm = kind(system, unsteady=system.context.equations.forced_in_time())
+        self._most_order = min(scheme.order, self.norm.most_order)
 
     def parts(self) -> dict[str, Stateful]:
         return {"adaptive": self, "norm": self.norm}
@@ -102,7 +103,7 @@ class AdaptiveSteps(Controller):
                 size = arrival - t
             if size <= max(ULPS * math.ulp(t), _SHORTEST * remaining):
                 raise BlowUpError
-            history.depth = min(order + 2, self._scheme.order + 1)
+            history.depth = order + 1 + (order < self._most_order)
             try:
                 state = self._scheme.step(system, history, arrival, size, order)
                 norm.measure(system, state, history[0], size)
@@ -149,7 +150,7 @@ class AdaptiveSteps(Controller):
     ) -> None:
         """Of this order and the two beside it, take the one that allows the longest step."""
         own, order, norm = self.state, self.state.order, self.norm
-        highest = min(order + 1, self._scheme.order, len(history) - 1)
+        highest = min(order + (order < self._most_order), len(history) - 1)
         orders = range(max(order - 1, min(order, norm.least_order)), highest + 1)
         counts = range(orders.start, orders.stop + 1)
         differences = dict(zip(counts, norm.differences(history, state, size, counts), strict=True))

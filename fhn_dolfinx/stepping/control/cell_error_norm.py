@@ -22,6 +22,9 @@ _TIME_SCALE = 0.1  # ms: that of a sodium channel's activation
 # gets the tolerance times _EVEN_STEP/step, within a factor of _MOST_SHARE. With that, the durations
 # of Courtemanche's, Grandi's, Mahajan's and ToR-ORd's beats err about as much as their speeds.
 _EVEN_STEP, _MOST_SHARE = 0.3, 10.0
+# Each order takes the memory of another level. From these tolerances on, orders 5 and 4 gained
+# under 10 % in the steps of five published models, and are not used.
+_ORDER_DROPS = 2e-4, 2e-3
 
 
 class CellErrorNorm(ErrorNorm):
@@ -34,6 +37,7 @@ class CellErrorNorm(ErrorNorm):
         super().__init__(system, unsteady=unsteady)
         self._sizes, self._voltage = np.array(system.kinetics.sizes), system.context.rows[VOLTAGE]
         system.kinetics.needs_errors = True
+        self.most_order -= sum(self._tolerance >= loose for loose in _ORDER_DROPS)
 
     def expect(self, state: np.ndarray, t: float, crests: list[float]) -> None:
         pass

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...errors import LARGEST, BlowUpError
+from ...model.kinetics import HIGHEST_ORDER
 from ...space.norms import Extents, JumpAllowance
 from ...space.window import Window
 from ...system.system import System
@@ -58,7 +59,7 @@ class ErrorNorm:
     So a small pattern on a large background counts in full. A decay to 0 takes the size with it.
     """
 
-    least_order = 2
+    least_order, most_order = 2, HIGHEST_ORDER
 
     def __init__(self, system: System, *, unsteady: bool) -> None:
         settings = system.settings
