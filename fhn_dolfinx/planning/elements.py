@@ -97,6 +97,7 @@ def with_degree(
     cells: int,
     memory: MemoryLimit,
     matched: np.ndarray,
+    is_anisotropic: bool,
 ) -> Element:
     """The lowest degree that reaches the accuracy, of those that the memory holds.
 
@@ -113,7 +114,9 @@ def with_degree(
         degree = min(plain, math.ceil(NODES_ACROSS * size / survey.extent - ROUNDING))
     if matched.any():
         fronts = within([x for x in demands if x.feature.kind == "front"], matched)
-        enough = (m for m in range(1, plain) if _coarseness(fronts, survey.edges, m) <= 1)
+        # At degree 1, so much leaks across oblique fibres that a speed there is often out of reach.
+        least = 2 if dimension > 1 and is_anisotropic else 1
+        enough = (m for m in range(least, plain) if _coarseness(fronts, survey.edges, m) <= 1)
         degree = next(enough, plain)
         demands = within(demands, ~matched)
     for demand in (demand for demand in demands if demand.feature.kind != "edge"):

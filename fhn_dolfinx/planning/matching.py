@@ -121,11 +121,7 @@ class Matching:
             for index, share in zip(own, shares, strict=True):
                 matched[cells] += share[:, None] * self._looked_up(entries[index], speeds, cells)
         self._tissue.matched[self._speeds.field] = matched
-        if any(T in x.expression.free_symbols for x in self._tissue.equations.reaction.values()):
-            self.warnings.append(
-                f"fields.{self._speeds.field}.speed: the kinetics change in time, and it is "
-                "matched for those at t = 0. Later waves follow the kinetics."
-            )
+        self._warn_of_limits(conductors)
         for entry in entries:
             if entry["scatter"] > TOLERATED:
                 self.warnings.append(
@@ -139,6 +135,24 @@ class Matching:
                     f"{100 * entry['miss']:.0f} % off. Raise space.degree or mesh.refine."
                 )
         return entries
+
+    def _warn_of_limits(self, conductors: list[Conductor]) -> None:
+        equations, key = self._tissue.equations, conductors[0].key
+        if T in equations.needed_by(*equations.reaction.values()):
+            self.warnings.append(
+                f"{key}: the kinetics change in time, and it is matched for those at t = 0. Later "
+                "waves follow the kinetics."
+            )
+        if equations.source:
+            self.warnings.append(
+                f"{key}: it is matched without the source of {', '.join(equations.source)}, which "
+                "may change the speed. Write a steady source into the reaction instead."
+            )
+        if self._domain.dimension > 1 and (keys := [x.key for x in conductors if 0 in x.speeds]):
+            self.warnings.append(
+                f"{keys[0]}: a speed of 0 in one direction is not matched. Unless the cells line "
+                "up with the fibres, waves leak that way. Give a small speed, or a scar."
+            )
 
     def _axes(self, speeds: tuple[float, ...]) -> dict[int, list[int]]:
         """Those of a cell's frame, for each direction that is matched by itself."""
@@ -222,6 +236,7 @@ class Matching:
         every = [knot for knots in tables.values() for knot in knots]
         return {
             "key": conductor.key,
+            "place": [*map(_rounded, conductor.place[: self._domain.ambient_dimension])],
             **{name: dict(zip(DIRECTIONS, x, strict=True)) for name, x in columns.items()},
             "by_size": by_size,
             "scatter": round(max((x.scatter for x in every), default=0), 3),

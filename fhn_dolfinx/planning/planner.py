@@ -198,7 +198,7 @@ class Planner:
         if self._speeds:
             matched = self._speeds.cells(survey.parts[self._speeds.field])
         if not gives(case.space, "degree"):
-            arguments = demands, survey, cells, self.memory, matched
+            arguments = demands, survey, cells, self.memory, matched, equations.anisotropic
             element = elements.with_degree(case, element, *arguments)
         features = [demand.feature for demand in demands]
         reaction = steps.reaction(case, equations, survey, features)

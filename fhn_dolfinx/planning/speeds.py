@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy
 
-from ..case.equations import Equations
+from ..case.equations import Diffusion, Equations
 from ..errors import InputError
 from .cable import Grid
 from .features import Feature
@@ -54,6 +54,7 @@ class Conductor:
     """One medium, with the speeds that it is to have."""
 
     key: str
+    place: list[float]  # of a typical cell
     values: dict[sympy.Symbol, float]  # of its parameters and coordinates
     traits: np.ndarray  # see `Speeds.traits`
     others: dict[str, list[float]]  # the diffusion of the other fields, in each direction
@@ -73,7 +74,11 @@ class Speeds:
 
     def __init__(self, equations: Equations, field: str) -> None:
         self.field, self._equations = field, equations
-        self._parts = equations.diffusions_of(field)
+        parts = equations.diffusions_of(field)
+        # Tissue without a fibre conducts in all directions as it would across one.
+        self._parts = parts + [
+            Diffusion(x.across, x.across, x.speeds and x.speeds[-1:] * len(x.speeds)) for x in parts
+        ]
         rates = (rate.expression.free_symbols for rate in equations.reaction.values())
         self._symbols = set().union(*rates)
         self._fronts: dict[tuple, Front] = {}
@@ -114,7 +119,10 @@ class Speeds:
                     identity = (traits[medium.example].tobytes(), *other_diffusions.values())
                     arguments = key, speed, other_diffusions, survey, medium, search
                     fronts.append(self._front(identity, *arguments) if speed else None)
-                found.append(Conductor(key, medium.values, traits[medium.example], own, fronts))
+                place = survey.vertices[medium.example].mean(axis=0).tolist()
+                found.append(
+                    Conductor(key, place, medium.values, traits[medium.example], own, fronts)
+                )
                 survey.diffusion[self.field][medium.cells] *= (
                     found[-1].continuum.max() / max(speeds) ** 2
                 )

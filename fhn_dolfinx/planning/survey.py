@@ -45,7 +45,7 @@ def survey_of(tissue: Tissue, steps: list[Formula] | None = None) -> Survey:
     chosen = draws <= (CELLS / domain.global_cells if steps is None else 1)
     with_speed = [n for n in equations.fields if any(x.speeds for x in equations.diffusions_of(n))]
     holding = {name: Diffusivity(tissue, name).parts() for name in with_speed}
-    masks = [x == i for n, x in holding.items() for i in range(len(equations.diffusions_of(n)))]
+    masks = [x == i for n, x in holding.items() for i in range(2 * len(equations.diffusions_of(n)))]
     for mask in [*tissue.region_cells, *masks]:  # A small region must not be missed.
         chosen |= -draws == largest(domain.comm, -draws[mask[: len(draws)]])
     parts = [(np.flatnonzero(chosen), domain.centre), *_extremes(tissue, draws)]

@@ -59,11 +59,18 @@ class Diffusivity:
         return [np.where(np.isnan(x), own, x) for x, own in zip(matched, given, strict=True)]
 
     def parts(self) -> np.ndarray:
-        """For every cell, which of `Equations.diffusions_of` holds there."""
+        """For every cell, which of `Equations.diffusions_of` holds there. Collective.
+
+        Where a cell has no fibre, and that matters, the index is greater by their number.
+        """
         tissue, parts = self._tissue, np.zeros(self._domain.local_cells, int)
         regions = zip(tissue.region_cells, tissue.equations.regions, strict=True)
         for part, mask in enumerate((x for x, own in regions if self._field in own.diffusion), 1):
             parts[mask] = part
+        if (needs_fibre := np.array([not part.isotropic for part in self._parts])).any():
+            centre = self._domain.centre
+            vectors = tissue.tabulate(lambda x: self.tangent_fibres(centre, x)[:, 0], (3,))
+            parts += len(self._parts) * (needs_fibre[parts] & ~vectors.any(axis=1))
         return parts
 
     def tensor(self, reference: np.ndarray, cells: Cells) -> np.ndarray:

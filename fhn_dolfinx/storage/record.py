@@ -59,12 +59,17 @@ def words_on_speeds(record: dict[str, Any]) -> list[str]:
     """What was matched, and what that is worth."""
 
     def listed(values: dict[str, float]) -> str:
-        if len({*values.values()}) == 1:
+        if len({f"{x:.3g}" for x in values.values()}) == 1:
             return f"{values['along']:.3g}"
         return " and ".join(f"{x:.3g} {name}" for name, x in values.items())
 
+    def near(entry: dict[str, Any]) -> str:
+        place = ", ".join(f"{x:.3g}" for x in entry["place"])
+        return f" in tissue as at ({place})" * (len(record["speed"]) > 1)
+
     lines = [
-        f"{x['key']} is {listed(x['wanted'])}, with a diffusion of {listed(x['found'])} on typical "
+        f"{x['key']} is {listed(x['wanted'])}{near(x)}, "
+        f"with a diffusion of {listed(x['found'])} on typical "
         f"cells (in the continuum, {listed(x['continuum'])})"
         for x in record.get("speed", ())
     ]

@@ -157,6 +157,27 @@ def test_fronts_of_one_diffusion_and_two_widths_are_matched_apart():
 
 
 @pytest.mark.slow
+def test_tissue_without_a_fibre_has_the_speed_across():
+    mesh = scattered((120, 24), 2) | {"fibres": ["x < 40", 0]}
+    case = nagumo(mesh, ALONG_AND_ACROSS, end=190)
+    assert speeds(case, [60, 100], [[8], [12], [16]]) == pytest.approx(0.5, rel=0.02)
+    assert record("out")["case"]["space"]["degree"] == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"fields.u.source": 1e-3}, "without the source"),
+        ({"model.parameters.k": "1.5 + t/99"}, "t = 0"),
+    ],
+)
+def test_what_is_left_out_of_the_matching_gets_a_warning(changes, words):
+    with pytest.warns(fhn.CaseWarning, match=words):
+        fhn.Simulation(fhn.load_case(line(), changes))
+
+
+@pytest.mark.slow
 def test_a_restart_keeps_what_was_found_and_verify_matches_anew():
     run(line(end=20), {"output.probes": [[42], [102]]})
     first = record("out")["speed"]

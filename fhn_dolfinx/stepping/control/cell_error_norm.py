@@ -19,9 +19,10 @@ _QUIET = 0.02  # of a beat's height, or 2 mV: the voltage's size until it has mo
 _TIME_SCALE = 0.1  # ms: that of a sodium channel's activation
 # The error that counts is the voltage's. The fast gates that set a short step forget theirs soon,
 # and may have more. The slow states that set a long one add theirs up, and may have less. A state
-# gets the tolerance times _EVEN_STEP/step, within a factor of _MOST_SHARE. With that, the durations
+# gets the tolerance times _EVEN_STEP/step, within the two shares. With that, the durations
 # of Courtemanche's, Grandi's, Mahajan's and ToR-ORd's beats err about as much as their speeds.
-_EVEN_STEP, _MOST_SHARE = 0.3, 10.0
+# The least share keeps a premature beat of Beeler and Reuter's cells within twice the accuracy.
+_EVEN_STEP, _LEAST_SHARE, _MOST_SHARE = 0.3, 0.02, 10.0
 # Each order takes the memory of another level. From these tolerances on, orders 5 and 4 gained
 # under 10 % in the steps of five published models, and are not used.
 _ORDER_DROPS = 2e-4, 2e-3
@@ -57,7 +58,7 @@ class CellErrorNorm(ErrorNorm):
 
     def allowed(self, size: float) -> np.ndarray:
         ([lowest], [highest]), height = self._extremes, self._sizes[self._voltage]
-        share = min(max(_EVEN_STEP / size, 1 / _MOST_SHARE), _MOST_SHARE)
+        share = min(max(_EVEN_STEP / size, _LEAST_SHARE), _MOST_SHARE)
         allowed = self._tolerance * share * self._sizes
         moved = min(max(highest - lowest, _QUIET * height), height)
         allowed[self._voltage] = self._tolerance * min(share, 1) * moved
