@@ -67,9 +67,7 @@ def planners_cable():
     ):
         seconds("quadrilaterals-1e-2", {})
     steps = sum(call.args[-1] for call in runs.call_args_list)
-    front = fhn.Simulation(
-        fhn.load_case("front", {"mesh.cells": 60, "time.step": 0.05, "solver.tolerance": 0.02})
-    )._problem
+    front = fhn.Simulation(fhn.load_case("front", {"solver.tolerance": 0.02}))._problem
     each = 1 / sum(1 for _ in front.steps()) * front.clock.seconds["stepping"]
     own = seconds("quadrilaterals-1e-2", {})
     print(f"| the planner's cable in C | quadrilaterals-1e-2 | {1 + steps * each / own:.1f} × |")

@@ -15,7 +15,7 @@ from ..errors import InputError, located, suggestion
 from ..model.definition import Keys
 from ..process.text import read_text
 from .backend import backend_of
-from .builtin import BUILT_IN, FIXED_STEPS
+from .builtin import BUILT_IN
 from .manufactured import equations_of
 from .rules import GRID_KEYS, resolve
 from .schema import Case
@@ -40,8 +40,6 @@ def load_case(source: CaseSource, overrides: Mapping[str, Any] | None = None) ->
     with located(origin):
         tables, folder = _tables_of(source)
         changes = _plain(overrides or {})
-        if changes.get("time.method", "bdf") != "bdf" and origin in FIXED_STEPS:
-            changes |= _missing_step(tables, changes, FIXED_STEPS[origin])
         _drop_replaced(tables, changes)
         for key, value in changes.items():
             _assign(tables, key, value)
@@ -121,13 +119,6 @@ def _plain(value: Any, key: str = "") -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return os.fspath(value) if isinstance(value, os.PathLike) else copy.copy(value)
-
-
-def _missing_step(
-    tables: dict[str, Any], changes: Mapping[str, Any], step: float
-) -> dict[str, float]:
-    has_grid = any(f"time.{key}" in changes or key in tables.get("time", ()) for key in GRID_KEYS)
-    return {} if has_grid else {"time.step": step}
 
 
 def _drop_replaced(tables: dict[str, Any], changes: Mapping[str, Any]) -> None:

@@ -18,7 +18,6 @@ import fhn_dolfinx as fhn
 
 ROOT = Path(__file__).parents[2]
 HELPERS = Path(__file__).parent
-FRONT_CASE = HELPERS / "front.toml"
 MESHES = ROOT / "meshes"
 SHARED = ROOT.parent / "shared"
 TIME_LIMIT = 150

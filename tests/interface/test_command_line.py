@@ -9,7 +9,6 @@ import pytest
 from PIL import Image
 from support import (
     BUSY_CASE,
-    FRONT_CASE,
     MESHES,
     TIME_LIMIT,
     command,
@@ -31,15 +30,13 @@ def test_help_needs_no_dolfinx_and_the_rest_says_how_to_get_it():
     hidden = "import sys; sys.modules['dolfinx'] = None; from fhn_dolfinx.cli import main; main()"
     assert "converge" in python("-c", hidden, "--help")
     assert fhn.__version__ in python("-c", hidden, "--version")
-    assert "pip install dolfinx-solver-real" in python("-c", hidden, "run", FRONT_CASE, status=1)
+    assert "pip install dolfinx-solver-real" in python("-c", hidden, "run", "front", status=1)
 
 
 def test_init_check_run():
     assert "example3" in command("init")
     command("init", "front")
     assert "exists already" in command("init", "front", status=2)
-    assert "adaptive" in command("check", "front.toml")
-    Path("front.toml").write_text(FRONT_CASE.read_text())
     assert re.search(
         r"unknowns +482.*steps +600.*MB.*well resolved", command("check", "front.toml"), re.S
     )
@@ -69,19 +66,19 @@ def test_mesh_command():
 
 
 def test_only_our_own_results_are_replaced_and_only_when_asked():
-    run(FRONT_CASE, {"time.end": 1})
+    run("front", {"time.end": 1})
     Path("out/notes.txt").write_text("mine")
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
-    assert "--overwrite" in command("run", FRONT_CASE, "--out", "out", status=2)
+    assert "--overwrite" in command("run", "front", "--out", "out", status=2)
     command(
-        "run", FRONT_CASE, "--out", "out", "--overwrite", "--set", "output.probes=[[99]]", status=2
+        "run", "front", "--out", "out", "--overwrite", "--set", "output.probes=[[99]]", status=2
     )
     assert before == {path: path.read_bytes() for path in Path("out").iterdir()}
-    run(FRONT_CASE, {"time.end": 1, "output": {"pictures": False}})
+    run("front", {"time.end": 1, "output": {"pictures": False}})
     assert Path("out/notes.txt").exists() and not Path("out/probes.csv").exists()
     Path("out/probes.csv").write_text("x\n1\n")
     with pytest.raises(fhn.InputError, match=r"probes\.csv: it is not this program's"):
-        run(FRONT_CASE)
+        run("front")
 
 
 @pytest.mark.parametrize(
@@ -95,11 +92,8 @@ def test_only_our_own_results_are_replaced_and_only_when_asked():
             ["example2", "mesh.cells=8", "time.reaction=explicit", "time.intervals=20"],
             "blew up.*implicit",
         ),
-        (
-            [FRONT_CASE, 'solver.petsc={pc_type="none", ksp_max_it=1}'],
-            "DIVERGED_MAX_IT.*solver.petsc",
-        ),
-        ([FRONT_CASE, "fields.v.reaction=1 + v^2", "time.tolerance=1e-3"], "blew up|blows up"),
+        (["front", 'solver.petsc={pc_type="none", ksp_max_it=1}'], "DIVERGED_MAX_IT.*solver.petsc"),
+        (["front", "fields.v.reaction=1 + v^2", "time.tolerance=1e-3"], "blew up|blows up"),
     ],
 )
 @pytest.mark.slow
@@ -121,7 +115,7 @@ def test_debug_shows_the_traceback():
 
 def test_a_folder_that_cannot_be_made():
     Path("file").touch()
-    assert "file/out" in command("run", FRONT_CASE, "--out", "file/out", status=1)
+    assert "file/out" in command("run", "front", "--out", "file/out", status=1)
 
 
 @pytest.mark.slow
@@ -152,14 +146,12 @@ def test_plot_works_from_the_files_alone_and_escapes_text():
 
 @pytest.mark.slow
 def test_converge_in_time_and_in_space():
-    output = command(
-        "converge", FRONT_CASE, "--in", "time", "--levels", 3, "--set", "time.step=0.2"
-    )
+    output = command("converge", "front", "--in", "time", "--levels", 3, "--set", "time.step=0.2")
     assert "too small to matter" in output
     assert table("results/front-convergence/convergence-time.csv")["order_u"][-1] == pytest.approx(
         2, abs=0.1
     )
-    assert "floor" in command("converge", FRONT_CASE, "--in", "space", "--set", "time.step=0.5")
+    assert "floor" in command("converge", "front", "--in", "space", "--set", "time.step=0.5")
     assert Path("results/front-convergence/convergence-space.png").exists()
 
 
@@ -176,9 +168,7 @@ def test_converge_without_an_exact_solution():
 
 
 def test_a_run_outlives_the_reader_of_its_output():
-    with started(
-        "-m", "fhn_dolfinx", "run", FRONT_CASE, "--set", "output.pictures=false"
-    ) as process:
+    with started("-m", "fhn_dolfinx", "run", "front", "--set", "output.pictures=false") as process:
         process.stdout.close()
         assert process.wait(TIME_LIMIT) == 0
         assert not process.stderr.read()

@@ -13,7 +13,7 @@ from support import MESHES, run, table, write_case
 import fhn_dolfinx as fhn
 from fhn_dolfinx.case.builtin import BUILT_IN
 from fhn_dolfinx.case.points import load_points
-from fhn_dolfinx.case.schema import PLANNED_KEYS, Stimulus, Time, open_keys
+from fhn_dolfinx.case.schema import Stimulus, Time
 from fhn_dolfinx.formulas.parsing import parse
 from fhn_dolfinx.formulas.symbolic import evaluate
 from fhn_dolfinx.stepping.grids import Grid, segments
@@ -299,13 +299,3 @@ def test_time_grids_hit_every_stop(start, duration, period, grid):
         steps = Grid(time, part.start, part.end, fewest=2)
         assert (steps.time(0), steps.time(steps.count)) == (part.start, part.end)
         assert 0 < steps.size(steps.count - 1) <= grid.get("step", math.inf) * (1 + 1e-8)
-
-
-@pytest.mark.parametrize("name", sorted(x for x in BUILT_IN if not x.startswith("example")))
-def test_a_built_in_case_leaves_its_numerics_to_the_planner(name):
-    assert {*open_keys(fhn.load_case(name))} == {*PLANNED_KEYS}
-
-
-def test_a_built_in_case_has_a_step_for_a_method_that_needs_one():
-    assert fhn.load_case("front", {"time.method": "stabilised"}).time.step == 0.05
-    assert fhn.load_case("front", {"time.method": "stabilised", "time.step": 0.1}).time.step == 0.1

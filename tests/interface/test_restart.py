@@ -15,7 +15,6 @@ import numpy as np
 import pytest
 from support import (
     BUSY_CASE,
-    FRONT_CASE,
     assert_same_results,
     command,
     contents,
@@ -51,14 +50,14 @@ def test_a_finished_run_goes_on_to_a_later_end(time):
 @pytest.mark.parametrize("end", [0.2, 0.35, 30])
 def test_a_later_end_adds_about_fifty_frames(end):
     for last in (0.1, end, end):
-        run(FRONT_CASE, {"time.end": last}, restart=True)
+        run("front", {"time.end": last}, restart=True)
     times = series("out/fields.vtkhdf")[0]
     assert 90 < len(times) <= 102 and times[-1] == end and (np.diff(times) > 0).all()
 
 
 def test_a_restart_may_change_the_steps():
-    run(FRONT_CASE, {"time.end": 10})
-    assert run(FRONT_CASE, ADAPTIVE | {"time.tolerance": 1e-7}, restart=True).errors["u"] < 1e-4
+    run("front", {"time.end": 10})
+    assert run("front", ADAPTIVE | {"time.tolerance": 1e-7}, restart=True).errors["u"] < 1e-4
 
 
 @pytest.mark.parametrize(
@@ -72,10 +71,10 @@ def test_a_restart_may_change_the_steps():
     ],
 )
 def test_a_changed_case_is_refused(changes, named):
-    run(FRONT_CASE, {"time.end": 1})
+    run("front", {"time.end": 1})
     before = {path: path.read_bytes() for path in Path("out").iterdir()}
     with pytest.raises(fhn.InputError, match=named):
-        run(FRONT_CASE, changes, restart=True)
+        run("front", changes, restart=True)
     assert before == {path: path.read_bytes() for path in Path("out").iterdir()}
 
 

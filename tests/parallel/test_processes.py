@@ -14,17 +14,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 import pytest
-from support import (
-    FRONT_CASE,
-    MESHES,
-    command,
-    last_state,
-    python,
-    run,
-    started,
-    wait_for,
-    write_case,
-)
+from support import MESHES, command, last_state, python, run, started, wait_for, write_case
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.planning.memory import cgroup_limit
@@ -82,7 +72,7 @@ def test_any_other_ends_the_job(script):
 @pytest.mark.mpi
 def test_the_command_gives_one_message_for_it():
     script = ON_RANK_1 + "if is_second: System.solve = System.correct = fail\nfhn.cli.main()"
-    assert python("-c", script, "run", FRONT_CASE, ranks=2, status=1).count("out of memory") == 1
+    assert python("-c", script, "run", "front", ranks=2, status=1).count("out of memory") == 1
 
 
 @pytest.mark.mpi
@@ -208,7 +198,7 @@ def test_a_limit_on_files_that_mpi_cannot_start_with_is_named():
     def small_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6))
 
-    assert "`ulimit -f` allows" in command("run", FRONT_CASE, status=1, preexec_fn=small_files)
+    assert "`ulimit -f` allows" in command("run", "front", status=1, preexec_fn=small_files)
 
 
 @pytest.mark.slow

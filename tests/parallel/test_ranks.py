@@ -11,7 +11,6 @@ from mesh_checks import public_meshes
 from mesh_files import FORMATS
 from support import (
     BUSY_CASE,
-    FRONT_CASE,
     MESHES,
     SHARED,
     assert_same_results,
@@ -85,12 +84,12 @@ def test_ranks_agree(ranks):
     }
     cases = {
         "busy": fhn.load_case(BUSY_CASE, {"time.end": 60 if ranks == 2 else 1}),
-        "one-cell": short(FRONT_CASE, mesh__cells=1),
+        "one-cell": short("front", mesh__cells=1),
         "two-cells": short("example1", mesh__cells=1, time__method="leapfrog", time__step=0.01),
         "direct": short("example1", mesh__cells=6, space__gradient_penalty=0.1, boundary=robin),
         "implicit": short("example2", mesh__cells=2, solver__petsc={"pc_type": "lu"}),
         "empty-rank": short(
-            FRONT_CASE, mesh__cells=1, solver__petsc={"pc_type": "lu"}, boundary=robin
+            "front", mesh__cells=1, solver__petsc={"pc_type": "lu"}, boundary=robin
         ),
         "xdmf": short(block),
         "cells": fhn.load_case(CELLS, {"time.end": 3 if ranks == 2 else 0.04}),
@@ -112,7 +111,7 @@ def test_ranks_agree_on_data_seams_and_filaments(ranks):
         "tips": drifting_tips(0.6 if ranks == 2 else 0.05),
         "helix": frozen(*helix, CUBE | {"periodic": ["z"]}, rate=0.1),
         "data": short(BUSY_CASE, data=data, fields=fields, mesh__periodic=["y"]),
-        "one-across": short(FRONT_CASE, mesh__cells=1, mesh__periodic=["x"], boundary=[]),
+        "one-across": short("front", mesh__cells=1, mesh__periodic=["x"], boundary=[]),
         "mask": short(
             {"mesh": {"file": "mask.npy"}, "time": {"end": 1}},
             data={"noise": data["noise"]},
@@ -175,7 +174,7 @@ def test_a_wave_from_the_apex_crosses_a_ventricle(path, gamma, end):
 
 
 def test_bad_input_on_one_rank_gives_one_message():
-    output = command("run", FRONT_CASE, "--set", "fields.u.initial=sqrt(59 - x)", ranks=2, status=2)
+    output = command("run", "front", "--set", "fields.u.initial=sqrt(59 - x)", ranks=2, status=2)
     assert output.count("error:") == output.count("fields.u.initial") == 1
 
 

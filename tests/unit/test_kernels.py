@@ -5,7 +5,7 @@ import meshio
 import numpy as np
 import pytest
 import sympy
-from support import FRONT_CASE, MESHES, last_state, mostly_slow, run
+from support import MESHES, last_state, mostly_slow, run
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.kernels import compiler
@@ -162,7 +162,7 @@ def test_single_precision_takes_any_units(length, size):
 
 @pytest.mark.parametrize("count", range(7))
 def test_compiled_norms_equal_numpy(count):
-    both = [system.norms.restricted(37) for system in systems(FRONT_CASE)]
+    both = [system.norms.restricted(37) for system in systems("front")]
     random = np.random.default_rng(0)
     (state, last, kinks, *levels), weights = (
         random.normal(size=(9, 3, 37)),

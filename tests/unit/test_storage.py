@@ -18,7 +18,6 @@ import pytest
 import sympy
 from support import (
     BUSY_CASE,
-    FRONT_CASE,
     assert_same_results,
     command,
     contents,
@@ -39,23 +38,14 @@ from fhn_dolfinx.storage import lock
 from fhn_dolfinx.storage.lock import LOCK, Lock
 
 QUICK = ("--set", "time.end=1", "--set", "output.pictures=false")
-SLOW_RUN = (
-    "run",
-    FRONT_CASE,
-    "--out",
-    "out",
-    "--set",
-    "time.step=1e-5",
-    "--set",
-    "output.every=15",
-)
+SLOW_RUN = ("run", "front", "--out", "out", "--set", "time.step=1e-5", "--set", "output.every=15")
 #: As on two nodes whose file system keeps each one's locks to itself.
 WITHOUT_FLOCK = "import fcntl; fcntl.flock = lambda *_: None; import fhn_dolfinx.cli as c; c.main()"
 
 
 @pytest.mark.filterwarnings("ignore:the mesh is too coarse")
 def test_damage_anywhere_in_a_checkpoint_is_noticed():
-    case = fhn.load_case(FRONT_CASE, {"mesh.cells": 4, "space.degree": 2, "time.end": 1})
+    case = fhn.load_case("front", {"mesh.cells": 4, "space.degree": 2, "time.end": 1})
     run(case)
     path = Path("out/checkpoint.h5")
     whole = path.read_bytes()
@@ -71,31 +61,31 @@ def test_damage_anywhere_in_a_checkpoint_is_noticed():
 
 
 def test_a_newer_checkpoint_asks_for_an_upgrade():
-    run(FRONT_CASE, {"time.end": 1})
+    run("front", {"time.end": 1})
     path = Path("out/checkpoint.h5")
     path.write_bytes(path.read_bytes()[:-28])
     with h5py.File(path, "r+") as file:
         file.attrs["format"] = 99
     with pytest.raises(fhn.InputError, match="Upgrade"):
-        run(FRONT_CASE, restart=True)
+        run("front", restart=True)
 
 
 def test_results_that_cannot_fit_leave_the_old_ones(monkeypatch):
-    run(FRONT_CASE, {"time.end": 1})
+    run("front", {"time.end": 1})
     before = contents()
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=10**6))
     with pytest.raises(fhn.RunError, match=r"11\.\d MB are needed.*output\.every"):
-        run(FRONT_CASE, {"output.every": 0.01})
+        run("front", {"output.every": 0.01})
     assert contents() == before
     with pytest.raises(fhn.RunError, match="too full"):
-        run(FRONT_CASE, {"output.every": 0.01}, out="new/folder")
+        run("front", {"output.every": 0.01}, out="new/folder")
     assert not Path("new").exists()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.mpi)])
 def test_a_full_disk_leaves_the_checkpoint_whole(ranks):
-    arguments = "run", FRONT_CASE, "--out", "out", "--restart", *QUICK, "--set", "output.every=0.01"
+    arguments = "run", "front", "--out", "out", "--restart", *QUICK, "--set", "output.every=0.01"
     command(*arguments)
     before = Path("out/checkpoint.h5").read_bytes()
 
@@ -136,15 +126,15 @@ def test_two_runs_cannot_share_a_folder_but_plot_can_join_one():
     with started("-c", WITHOUT_FLOCK, *SLOW_RUN, "--set", "output.pictures=false") as process:
         wait_for(lambda: rows_so_far() > 1, process)
         with pytest.raises(fhn.InputError, match="another run"):
-            run(FRONT_CASE)
+            run("front")
         drawn = fhn.plot("out")
         process.terminate()
         process.wait(30)
     assert {path.name for path in drawn} <= set(record("out")["files"])
-    run(FRONT_CASE, {"output.every": 15}, restart=True)
+    run("front", {"output.every": 15}, restart=True)
     assert set(fhn.plot("out")) >= set(drawn)
     assert "<td>finished" in Path("out/report.html").read_text()
-    run(FRONT_CASE, {"time.end": 1, "output": {"pictures": False}})
+    run("front", {"time.end": 1, "output": {"pictures": False}})
     assert sorted(contents()) == ["checkpoint.h5", "fields.vtkhdf", "run.json", "steps.csv"]
 
 
@@ -190,7 +180,7 @@ def test_of_many_that_start_at_once_one_gets_the_lock():
 @pytest.mark.slow
 @pytest.mark.mpi
 def test_the_cache_needs_no_lock_and_survives_a_killed_compilation(tmp_path):
-    arguments = "-c", WITHOUT_FLOCK, "check", FRONT_CASE, "--set", "solver.petsc.pc_type=lu"
+    arguments = "-c", WITHOUT_FLOCK, "check", "front", "--set", "solver.petsc.pc_type=lu"
     env = {"FHN_DOLFINX_CACHE": str(tmp_path / "cache")}
     with started(*arguments, env=env) as one, started(*arguments, env=env) as other:
         assert all("is valid" in job.communicate(timeout=150)[0] for job in (one, other))
@@ -266,4 +256,4 @@ def test_a_missing_compiler_is_named(tmp_path, monkeypatch):
     monkeypatch.setenv("FHN_DOLFINX_CACHE", str(tmp_path))
     monkeypatch.setenv("CC", os.devnull)
     with pytest.raises(fhn.RunError, match="Install a C compiler"):
-        fhn.Simulation(FRONT_CASE)
+        fhn.Simulation("front")

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 from solvers.problems import PROBLEMS
-from support import FRONT_CASE, ROOT, last_state, orders, run, table
+from support import ROOT, last_state, orders, run, table
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.formulas.parsing import parse
@@ -154,7 +154,7 @@ def test_the_derivatives_of_a_program_are_those_of_sympy(formula):
 def test_our_exp_and_log_are_right_to_the_last_places():
     program, random = Program(()), np.random.default_rng(0)
     outputs = [program.of(SMOOTH_FUNCTIONS[name](T)) for name in ("exp", "log")]
-    builder = Problem(FRONT_CASE).system.kinetics._compiler
+    builder = Problem("front").system.kinetics._compiler
     special = [0, 1, -1, 709.7, 710, -740, -800, 5e-324, np.inf, -np.inf, np.nan]
     x = np.r_[special, random.uniform(-700, 700, 9999), np.exp(random.uniform(-700, 700, 9999))]
     x = np.r_[x, 1 + random.uniform(-0.4, 0.5, 9999), 1 + 1e-9]

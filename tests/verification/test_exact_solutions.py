@@ -8,7 +8,7 @@ import pytest
 import ufl
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
-from support import FRONT_CASE, MESHES, ROOT, SHARED, last_state, needs_shared, orders, run, table
+from support import MESHES, ROOT, SHARED, last_state, needs_shared, orders, run, table
 
 import fhn_dolfinx as fhn
 
@@ -17,7 +17,7 @@ BDF4 = {"method": "bdf", "order": 4}
 
 def test_front_travels_at_its_exact_speed():
     exact = "1/(1 + exp((x - 20 - sqrt(2)*0.4*t)/sqrt(2)))"
-    result = run(FRONT_CASE, {"fields.u.exact": exact, "time.method": "bdf", "time.order": 4})
+    result = run("front", {"fields.u.exact": exact, "time.method": "bdf", "time.order": 4})
     assert result.errors["u"] < 2e-6
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import pyvista
 from scipy.integrate import dblquad, solve_ivp
-from support import FRONT_CASE, MESHES, ROOT, python, run, series, table
+from support import MESHES, ROOT, python, run, series, table
 
 import fhn_dolfinx as fhn
 
@@ -51,10 +51,8 @@ def test_pyvista_finds_the_right_values_inside_cells(shape, dimension, degree):
 
 
 def test_output_never_changes_the_steps():
-    plain = run(FRONT_CASE, {"time.tolerance": 1e-6})
-    busy = run(
-        FRONT_CASE, {"time.tolerance": 1e-6, "output.every": 0.123, "output.probe_every": 0.7}
-    )
+    plain = run("front", {"time.tolerance": 1e-6})
+    busy = run("front", {"time.tolerance": 1e-6, "output.every": 0.123, "output.probe_every": 0.7})
     assert np.array_equal(plain.state["u"].x.array, busy.state["u"].x.array)
     rows = table("out/probes.csv")
     assert list(np.unique(rows["t"])) == pytest.approx([*np.arange(0, 30, 0.7), 30])
@@ -75,7 +73,7 @@ def test_probes_snap_to_curved_boundaries_and_surfaces():
 
 @pytest.mark.parametrize("time", [{}, {"time.tolerance": 1e-6}])
 def test_activation_of_the_exact_front_with_one_frame(time):
-    run(FRONT_CASE, {"output.every": 30, **time})
+    run("front", {"output.every": 30, **time})
     rows = table("out/activations.csv")
     assert rows["activation"] == pytest.approx(np.array([5, 10, 15]) / SPEED, abs=1e-3)
     assert np.isnan(rows["recovery"]).all()

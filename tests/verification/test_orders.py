@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 import pytest
-from support import FRONT_CASE, MESHES, ROOT, orders, run
+from support import MESHES, ROOT, orders, run
 
 import fhn_dolfinx as fhn
 
@@ -113,7 +113,7 @@ def test_order_in_space(mesh, space, degree):
     [
         ("example1", {"mesh.cells": 8, "space.degree": 8}),
         ("example2", {"mesh.cells": 12, "space.degree": 8, "mesh.cell_type": "quadrilateral"}),
-        (FRONT_CASE, {"space.degree": 6}),
+        ("front", {"space.degree": 6}),
     ],
 )
 @pytest.mark.slow

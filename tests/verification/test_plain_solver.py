@@ -9,18 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from random_cases import distance, random_case, ranks_of
-from support import (
-    FRONT_CASE,
-    HELPERS,
-    ROOT,
-    command,
-    last_state,
-    mostly_slow,
-    python,
-    record,
-    run,
-    write_case,
-)
+from support import HELPERS, ROOT, command, last_state, mostly_slow, python, record, run, write_case
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.kernels.compiler import Compiler
@@ -89,10 +78,10 @@ def test_an_altered_form_spoils_the_plain_solvers_answer(kind, monkeypatch):
     ("case", "changes", "backend"),
     [
         *((f"example{n}", {"mesh.cells": 2, "time.end": 0.1}, "forms") for n in (1, 2, 3)),
-        (FRONT_CASE, {}, "kernels"),
-        (FRONT_CASE, {"time.method": "leapfrog", "time.step": 1e-3}, "forms"),
-        (FRONT_CASE, {"solver.petsc.ksp_type": "bcgs"}, "forms"),
-        (FRONT_CASE, {"solver.petsc.ksp_converged_reason": True}, "kernels"),
+        ("front", {}, "kernels"),
+        ("front", {"time.method": "leapfrog", "time.step": 1e-3}, "forms"),
+        ("front", {"solver.petsc.ksp_type": "bcgs"}, "forms"),
+        ("front", {"solver.petsc.ksp_converged_reason": True}, "kernels"),
     ],
 )
 def test_the_default_backend(case, changes, backend):

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
-from support import FRONT_CASE, MESHES, command, mostly_slow, record, run, table, write_case
+from support import MESHES, command, mostly_slow, record, run, table, write_case
 
 import fhn_dolfinx as fhn
 from fhn_dolfinx.runs import comparison
@@ -125,7 +125,7 @@ def test_the_flags():
     case = write_case(FRONT | {"verify": False})
     assert "predicted, not measured" in command("run", case)
     assert "is measured" in command("run", case, "--verify", "--overwrite")
-    assert "error is unknown" in command("run", FRONT_CASE, "--no-verify")
+    assert "error is unknown" in command("run", "front", "--no-verify")
 
 
 def uniform(end, **fields):
