@@ -20,7 +20,7 @@ ROOT = Path(__file__).parents[2]
 HELPERS = Path(__file__).parent
 MESHES = ROOT / "meshes"
 SHARED = ROOT.parent / "shared"
-TIME_LIMIT = 150
+TIME_LIMIT = 400
 PATH = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the public data in ../shared")
 

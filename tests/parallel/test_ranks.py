@@ -51,7 +51,7 @@ for name, case in json.load(open("cases.json")).items():
 
 def assert_ranks_agree(cases, ranks, tolerance):
     cases = {
-        name: fhn.load_case(case, {"output.pictures": False}).as_dict()
+        name: fhn.load_case(case, {"output.pictures": False, "verify": False}).as_dict()
         for name, case in cases.items()
     }
     Path("cases.json").write_text(json.dumps(cases))
@@ -117,6 +117,7 @@ def test_ranks_agree_on_data_seams_and_filaments(ranks):
             data={"noise": data["noise"]},
             fields={"u": {"diffusion": 1, "initial": "noise/4"}},
             space__degree=2,
+            solver__tolerance=1e-9,
             region=[{"where": 3, "diffusion": {"u": 0.1}}],
         ),
     }

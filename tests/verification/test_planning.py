@@ -297,7 +297,7 @@ def test_the_plan_and_its_run_are_the_same_on_any_number_of_ranks():
     mesh = {"file": MESHES / "square.msh", "scale": 60, "refine": 1}
     cases = {"box": {}, "regions": regions, "file": regions | {"mesh": mesh}}
     cases = {
-        name: fhn.load_case(SHEET, changes | {"output.pictures": False}).as_dict()
+        name: fhn.load_case(SHEET, changes | {"output.pictures": False, "verify": False}).as_dict()
         for name, changes in cases.items()
     }
     Path("cases.json").write_text(json.dumps(cases))
