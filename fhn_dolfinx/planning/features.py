@@ -153,7 +153,7 @@ class _Medium:
     ) -> None:
         cells, example, self._values = medium
         self._case, self._equations, self._survey, self._cells = case, equations, survey, cells
-        self._names, self._growths = list(equations.fields), dict[bytes, float]()
+        self._names, self._spectra = list(equations.fields), dict[bytes, np.ndarray]()
         largest = {n: np.linalg.eigvalsh(x[example])[-1] for n, x in survey.diffusion.items()}
         diffusion = [largest.get(name, 0) for name in self._names]
         self._cable = Cable(compiler, equations, self._values, np.array(diffusion, float), groups)
@@ -237,8 +237,7 @@ class _Medium:
         """Those of kicked cells; then each background set against the next."""
         row, span = self._names.index(name), np.ptp(np.nan_to_num(initial, posinf=0, neginf=0))
         for background in backgrounds:
-            eigenvalues = np.linalg.eigvals(self._jacobian(background))
-            fastest = max(np.abs(eigenvalues).max(), 1 / self._case.time.end)
+            fastest = max(np.abs(self._eigenvalues(background)).max(), 1 / self._case.time.end)
             size = np.abs([background[row], *self._range(name, initial)]).max() or 1.0
             for firing in firings(self._cable, background, row, size, fastest):
                 if abs(firing.excited[row] - background[row]) > _NEGLIGIBLE * span:
@@ -249,11 +248,14 @@ class _Medium:
             for ahead, behind in itertools.permutations(backgrounds[:2]) if rate > 0 else ():
                 yield Firing(row, ahead, behind, rate, duration=0.0)
 
-    def _growth(self, state: np.ndarray) -> float:
+    def _eigenvalues(self, state: np.ndarray) -> np.ndarray:
         """The fields have mostly the same backgrounds, so each state is looked at once."""
-        if (key := state.tobytes()) not in self._growths:
-            self._growths[key] = float(np.linalg.eigvals(self._jacobian(state)).real.max())
-        return self._growths[key]
+        if (key := state.tobytes()) not in self._spectra:
+            self._spectra[key] = np.linalg.eigvals(self._jacobian(state))
+        return self._spectra[key]
+
+    def _growth(self, state: np.ndarray) -> float:
+        return float(self._eigenvalues(state).real.max())
 
     def _front(self, name: str, firing: Firing, wave: Wave) -> Feature:
         growth = 0 if self._equations.is_cell_model else self._growth(firing.background)

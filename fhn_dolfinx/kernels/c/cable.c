@@ -75,6 +75,10 @@ void run_cable(void (*kinetics)(struct step *), struct step *s, long fields, lon
       if (diffusion[f] == HELD) memcpy(s->state + row, s->levels[0] + row, size * sizeof *levels);
       if (diffusion[f] < 0) continue; /* it has no mass, and is finished */
       const double c = s->c * diffusion[f], *mass_scale = s->mass_scale + row;
+      if (!band) { /* single cells */
+        for (long i = 0; i < size; i++) s->state[row + i] += s->gap[row + i] / mass_scale[i];
+        continue;
+      }
       double *lu = spare + all + row * (2 * band + 1);
       if (n < 3 || memcmp(factorised + row, mass_scale, size * sizeof *levels)) {
         memcpy(factorised + row, mass_scale, size * sizeof *levels);

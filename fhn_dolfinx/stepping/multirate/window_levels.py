@@ -13,6 +13,8 @@ from ..control.controller import Arrays
 from ..history import History
 from ..polynomials import value_weights
 
+_CHUNK = 4096  # of the nodes that enter a window, whose levels are held twice for a moment
+
 
 def compiled_norms(system: System) -> CompiledNorms:
     """Only the kernels have windows."""
@@ -48,23 +50,27 @@ class WindowLevels:
         sources[self.nodes] = np.arange(len(self.nodes))
         sources = sources[window.nodes]
         new = np.flatnonzero(sources < 0)
-        filled = list(np.empty((len(self.offsets), len(outer[0]), len(new))))
-        compiled_norms(part).combine(*self._interpolation(outer, order), filled, window.nodes[new])
 
-        def move(old: np.ndarray, out: np.ndarray, rest: np.ndarray | float) -> None:
+        def move(old: np.ndarray, out: np.ndarray) -> None:
             if len(self.nodes):
                 old.take(sources, axis=1, out=out, mode="clip")
-            out[:, new] = rest
 
         shape = len(outer[0]), window.size
         history = History([row[: shape[0] * shape[1]].reshape(shape) for row in room])
         history.slots, history.offsets = [], list(self.offsets)
         for age, level in enumerate(self.levels):
             history.slots.append(min({*range(len(room))} - {*history.slots, *self.slots[age:]}))
-            move(level, history[age], filled[age])
+            move(level, history[age])
+        interpolation = self._interpolation(outer, order)
+        for some in np.split(new, range(_CHUNK, len(new), _CHUNK)):
+            filled = list(np.empty((len(history), shape[0], len(some))))
+            compiled_norms(part).combine(*interpolation, filled, window.nodes[some])
+            for level, values in zip(history.newest(), filled, strict=True):
+                level[:, some] = values
         if self.jumps and jumps:
-            move(self.jumps.previous, jumps.previous, filled[0])
-            move(self.jumps.kinks, jumps.kinks, 0.0)
+            for old, out in zip(self.jumps, jumps, strict=True):
+                move(old, out)
+            jumps.previous[:, new], jumps.kinks[:, new] = history[0][:, new], 0
         return history
 
     def replace(self, system: System, outer: History, order: int) -> None:
