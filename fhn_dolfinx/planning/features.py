@@ -255,7 +255,11 @@ class _Medium:
         return self._spectra[key]
 
     def _growth(self, state: np.ndarray) -> float:
-        return float(self._eigenvalues(state).real.max())
+        """That of the fastest mode, or 0. Gershgorin's discs often spare the eigenvalues."""
+        jacobian = self._jacobian(state)
+        if (np.abs(jacobian).sum(axis=1) + 2 * jacobian.diagonal().clip(max=0) <= 0).all():
+            return 0.0
+        return max(float(self._eigenvalues(state).real.max()), 0.0)
 
     def _front(self, name: str, firing: Firing, wave: Wave) -> Feature:
         growth = 0 if self._equations.is_cell_model else self._growth(firing.background)
