@@ -17,7 +17,7 @@ _CELLS_AT_LOW_DEGREE, _CELLS = 2.1, 1.55
 _TIGHTER = 10  # A tolerance is divided by this. At order 5 that takes 1.5 times the steps.
 _MORE_ADAPTIVE_STEPS, _LEAST_TOLERANCE = 1.5, 1e-13
 # The seconds of a step on one core, by backend: whatever its size, and for each field at a node.
-# The solve counts as two fields, and as five on simplices. docs/performance.md has measurements.
+# The solve counts as two fields, and as five on simplices. They are rough fits to the benchmarks.
 _SECONDS = {"kernels": (3e-4, 8e-9), "forms": (1.5e-3, 8e-8)}
 _UNEVEN = 10  # Cells that differ so much in size are solved for with a matrix.
 _FIELDS_OF_SOLVE, _FIELDS_OF_SOLVE_ON_SIMPLICES = 2, 5
