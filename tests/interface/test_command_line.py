@@ -26,6 +26,7 @@ import fhn_dolfinx as fhn
 QUICK = ("--set", "time.end=1", "--set", "output.pictures=false")
 
 
+@pytest.mark.slow
 def test_help_needs_no_dolfinx_and_the_rest_says_how_to_get_it():
     hidden = "import sys; sys.modules['dolfinx'] = None; from fhn_dolfinx.cli import main; main()"
     assert "converge" in python("-c", hidden, "--help")
@@ -65,6 +66,7 @@ def test_mesh_command():
     assert json.loads(command("mesh", MESHES / "cube.msh", "--json"))["measure"] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_only_our_own_results_are_replaced_and_only_when_asked():
     run("front", {"time.end": 1})
     Path("out/notes.txt").write_text("mine")
@@ -167,6 +169,7 @@ def test_converge_without_an_exact_solution():
     assert table("out/convergence-space.csv")["order_u"][-1] == pytest.approx(3, abs=0.2)
 
 
+@pytest.mark.slow
 def test_a_run_outlives_the_reader_of_its_output():
     with started("-m", "fhn_dolfinx", "run", "front", "--set", "output.pictures=false") as process:
         process.stdout.close()

@@ -39,6 +39,7 @@ is_second = MPI.COMM_WORLD.rank == 1
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_a_failure_on_one_rank_is_raised_on_all_where_it_can_be():
     script = """
 if is_second:
@@ -259,6 +260,7 @@ def test_the_most_fields_at_the_most_points_fit_on_the_stack():
         ("tanh(@)", np.tanh),
     ],
 )
+@pytest.mark.slow
 def test_nesting_up_to_the_limit_takes_no_time(template, function):
     formula, value = "0.5 + 1e-12*x*(1 + t)", 0.5
     for _ in range(28):

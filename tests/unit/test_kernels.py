@@ -114,6 +114,7 @@ def test_kernels_for_older_processors_equal_the_forms(target, name, monkeypatch)
 @pytest.mark.parametrize(
     ("kinetics", "name"), [("fitzhugh-nagumo", "curved"), ("aliev-panfilov", "lobatto-2d")]
 )
+@pytest.mark.slow
 def test_a_field_without_a_mass_has_the_rate_that_quadrature_gives(kinetics, name):
     """Its rate is affine, or the points are the nodes. With implicit reaction, it has a mass."""
     mesh, space = SETTINGS[name]()

@@ -157,6 +157,7 @@ def test_a_file_that_cannot_be_used_is_refused(name, text, named):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("kind", ["mmt", "cellml-2.0", "ode"])
+@pytest.mark.slow
 def test_a_damaged_file_loads_or_gives_our_own_error(kind):
     path, random = model_files.write(kind), np.random.default_rng(0)
     lines, refused = path.read_text().splitlines(keepends=True), 0
@@ -195,6 +196,7 @@ def test_prepacing_starts_each_region_from_its_own_paced_cell():
         assert [first[name].x.array[node] for name in "umh"] == pytest.approx(state, abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_cell_command():
     assert "cell.png" in command("cell", write_case(uniform({"file": model_files.write("mmt")})))
     trace = table("results/case-cell/cell.csv")

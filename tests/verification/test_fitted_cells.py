@@ -348,6 +348,7 @@ def test_a_bad_grid_or_cut_is_refused(mesh, message):
         planned(sheet("x > 10", {"mesh": {"box": [[0, 0], [20, 10]], **mesh}}))
 
 
+@pytest.mark.slow
 def test_the_record_repeats_a_cut_box_and_a_later_run_keeps_it():
     case = sheet("hypot(x - 12, y - 5) < 3", {"time.end": 10, "output.every": 5})
     run(case)

@@ -134,6 +134,7 @@ def test_tips_on_a_surface_whose_cells_face_both_ways():
     assert rows["z"] == pytest.approx(0.8 * rows["charge"], abs=2e-3)
 
 
+@pytest.mark.slow
 def test_tip_of_the_spiral_matches_the_spectral_solver():
     from scipy.interpolate import RectBivariateSpline
     from scipy.optimize import fsolve

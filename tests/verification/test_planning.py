@@ -69,6 +69,7 @@ def test_the_same_on_tetrahedra(goal):
     assert np.abs(accuracy.errors("aliev-panfilov", "tetrahedra", goal)).max() < 2 * goal
 
 
+@pytest.mark.slow
 def test_a_long_axon_conducts_at_its_true_speed():
     """Its front is 1/700 of its length, and shows only once the gates move."""
     rest = dict(zip(AXON_FORMULAS, PULSES["hodgkin-huxley"].rest, strict=True))
@@ -221,6 +222,7 @@ def test_a_singular_formula_keeps_the_gauss_points():
     assert (case.space.collocation, case.space.reaction) == ("gauss", "quadrature")
 
 
+@pytest.mark.slow
 def test_a_run_notices_a_front_that_the_plan_could_not_foresee():
     """The kinetics become 25 times faster after the planner's trials have ended."""
     faster = {"fields.u.reaction": "where(t > 1e4, 25, 1)*u*(1 - u)*(u - 0.1)*(t < 600 or t > 1e4)"}
@@ -243,6 +245,7 @@ def test_the_watch_counts_the_nodes_across_a_front(shape, degree):
     assert record("out")["resolution"]["nodes_across_front"] == pytest.approx(across, rel=0.25)
 
 
+@pytest.mark.slow
 def test_check_prints_each_choice_and_the_error_to_expect():
     output = command("check", write_case(SHEET))
     assert all(f"{key} = " in output for key in PLANNED_KEYS)

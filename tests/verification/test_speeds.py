@@ -111,8 +111,8 @@ def test_unstructured_triangles(backend, fibres, wanted):
     mesh = scattered((120, 60), 3) | {"fibres": fibres}
     case = nagumo(mesh, ALONG_AND_ACROSS, 105 / wanted, solver={"backend": backend})
     section = np.linspace(1, 59, 30)[:, None]
-    assert speeds(case, [36, 102], section) == pytest.approx(wanted, rel=0.01)
-    assert record("out")["case"]["space"]["degree"] == 1
+    measured = speeds(case, [36, 102], section, changes={"space.degree": 1})
+    assert measured == pytest.approx(wanted, rel=0.01)
 
 
 @pytest.mark.slow

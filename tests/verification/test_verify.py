@@ -94,6 +94,7 @@ def test_so_is_the_error_in_the_ecg():
     assert record("out")["assessment"]["largest_in"] == "the ECG"
 
 
+@pytest.mark.slow
 def test_a_beat_that_should_not_be_there_is_an_error_of_one():
     wall = {"fields.u.diffusion": "abs(x - 50.3) > 0.01", **given(40, 4)}
     assert verified(FRONT, wall) == {"error": 1, "holds": False}
@@ -112,6 +113,7 @@ def test_it_is_the_default_where_it_is_cheap_and_the_summary_says_so():
     assert "measured by a finer run" in Path("out/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_otherwise_the_error_is_predicted_or_unknown():
     long = {"mesh.box": [[0], [1e5]], "time.end": 10, "time.max_step": 0.02, "verify": None}
     for case, changes, basis in ((FRONT, long, "predicted"), (HEAT, {}, "unknown")):
@@ -135,6 +137,7 @@ def uniform(end, **fields):
     return {"mesh": {"box": [[0], [1]]}, "fields": fields, "time": {"end": end}, "output": output}
 
 
+@pytest.mark.slow
 def test_open_settings_are_refined_until_the_accuracy_holds():
     """Each orbit of Lotka and Volterra's equations has its own period, so errors add up."""
     case = uniform(150, u=("u*(1 - v)", 3), v=("v*(u - 1)", 1)) | {"accuracy": 3e-3}

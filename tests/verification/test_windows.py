@@ -95,6 +95,7 @@ def test_a_beat_is_as_accurate_as_asked_at_probes_and_in_maps(changes, monkeypat
         ([30, 0.4, 0.4], [60, 1, 1], {"degree": 2}),
     ],
 )
+@pytest.mark.slow
 def test_windows_of_simplices_are_as_accurate(corner, cells, space, monkeypatch):
     probes = [[x, 0.1, 0.2][: len(corner)] for x in (5, 15)]
     case = STRIP | {"mesh": {"box": [[0] * len(corner), corner], "cells": cells}, "space": space}
@@ -141,6 +142,7 @@ def test_a_cell_models_wave_is_as_accurate_as_asked(monkeypatch):
     assert_same_beats(windowed, whole, 1e-2)
 
 
+@pytest.mark.slow
 def test_a_late_stimulus_in_quiet_tissue_starts_its_wave(monkeypatch):
     late = {"where": "x > 58", "start": 25.3, "duration": 2, "amplitude": 0.3}
     changes = {"stimulus": [*CABLE["stimulus"], late], "time.end": 70}
